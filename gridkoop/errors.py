@@ -1,0 +1,66 @@
+"""The errors and warnings that input can cause, and helpers that word them alike."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+
+
+class GridkoopError(Exception):
+    """Base of every error that input can cause."""
+
+
+class IslandingError(GridkoopError):
+    """A trip splits the grid, so there is no common synchronous motion to study."""
+
+
+class GridkoopWarning(UserWarning):
+    """A result exists, but there is a stated reason to doubt it."""
+
+
+def warn(message: str) -> str:
+    """Issue `message` as a warning, and return it so that the result can keep it."""
+    warnings.warn(message, GridkoopWarning, stacklevel=3)
+    return message
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join `items` with commas, cut short after `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def unknown(what: str, name: object, known: Iterable[str], advice: str = "") -> GridkoopError:
+    """Return the error for a name that is not among `known`, with the nearest one."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean '{by_lower[near[0]]}'?" if near else ""
+    advice = advice or f"Known: {listing(by_lower.values()) or 'none'}."
+    return GridkoopError(f"Unknown {what} '{name}'.{hint} {advice}")
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return `value` as a float, or refuse it unless it is finite and positive."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
+            return number
+    wanted = "zero or a positive number" if or_zero else "a positive number"
+    raise GridkoopError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def whole(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, or refuse it unless it is a whole number of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise GridkoopError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def within_limit(what: str, count: float, limit: float, advice: str = "") -> None:
+    """Refuse a size past its stated limit. Call this before allocating."""
+    if count > limit:
+        raise GridkoopError(
+            f"{what}: {count:,.0f}, and the limit is {limit:,.0f}. {advice}".strip()
+        )

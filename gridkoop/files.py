@@ -1,0 +1,57 @@
+"""Reading and writing users' files without losing anything."""
+
+import os
+import secrets
+from pathlib import Path
+
+from gridkoop.errors import GridkoopError, within_limit
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike, limit_bytes: int) -> Path:
+    """Return `path` once it is known to be a readable, non-empty file within the size limit."""
+    file = Path(path)
+    try:
+        if not file.is_file():
+            problem = "is not a file" if file.exists() else "does not exist"
+            raise GridkoopError(f"{file} {problem}.")
+        size = file.stat().st_size
+        file.open("rb").close()
+    except OSError as error:
+        raise GridkoopError(f"Cannot read {file}: {error.strerror}.") from error
+    if size == 0:
+        raise GridkoopError(f"{file} is empty.")
+    within_limit(f"{file} is too large. Its size in bytes", size, limit_bytes)
+    return file
+
+
+def read_text(path: PathLike, limit_bytes: int) -> str:
+    """Return the text of a small settings file, in whichever encoding an editor saved it."""
+    raw = existing_file(path, limit_bytes).read_bytes()
+    try:
+        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Replace the file at `path` with all of `content`, or leave it as it was."""
+    data = content.encode() if isinstance(content, str) else content
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(data)  # a device or a pipe must not be renamed over
+            return
+        target = target.resolve()
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        try:
+            with draft.open("xb") as stream:
+                stream.write(data)
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise GridkoopError(f"Cannot write {path}: {error.strerror}.") from error
