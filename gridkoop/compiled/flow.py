@@ -1,0 +1,112 @@
+"""Integration of a program as a vector field, with an optional watch on separation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.compiled.program import Program
+
+# An explicit method that needs more steps than this, and ten for each sample, is up against
+# stiffness; an implicit one takes over.
+_EXPLICIT_STEPS = 200_000
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The largest less the smallest of some states, after `offsets`, and of fixed references."""
+
+    states: IntArray
+    offsets: FloatArray
+    references: tuple[float, ...] = ()
+
+    def frame(self) -> FloatArray:
+        bounds = [min(self.references, default=math.inf), max(self.references, default=-math.inf)]
+        return np.concatenate([self.offsets, bounds])
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        """Return the separation of each row of `x`."""
+        values, (low, high) = x[..., self.states] - self.offsets, self.frame()[-2:]
+        spread = values.max(axis=-1, initial=high) - values.min(axis=-1, initial=low)
+        return np.asarray(spread)
+
+
+_NO_WATCH = Watch(np.zeros(0, np.int64), np.zeros(0), (0.0,))
+
+
+@dataclass(frozen=True)
+class Flow:
+    """States at the requested times; NaN from where the integration `stopped`."""
+
+    x: FloatArray
+    last: FloatArray
+    peak: float
+    stopped: float | None
+
+
+def integrate(
+    program: Program,
+    x0: FloatArray,
+    times: FloatArray,
+    *,
+    tolerance: float = 1e-9,
+    scale: FloatArray | None = None,
+    watch: Watch = _NO_WATCH,
+    limit: float = math.inf,
+) -> Flow:
+    """Integrate from `x0` at `times[0]`, until the end, a blow-up, or a separation past `limit`.
+
+    Each step's error is held to `tolerance` times the state's size plus its `scale`.
+    """
+    from gridkoop.compiled import kernels
+
+    x, times = np.array(x0, float), np.array(times, float)
+    out = np.full((len(times), len(x)), np.nan)
+    floor = np.ones(len(x)) if scale is None else np.array(scale, float)
+    status, reached, peak = kernels.flow(
+        *program.start(),
+        program.result,
+        x,
+        times,
+        out,
+        tolerance,
+        floor,
+        _EXPLICIT_STEPS + 10 * len(times),
+        watch.states,
+        watch.frame(),
+        float(limit),
+    )
+    if status == kernels.EXHAUSTED:
+        return _implicit(program, x0, times, tolerance, floor, watch, limit)
+    return Flow(out, x, peak, None if status == kernels.FINISHED else reached)
+
+
+def _implicit(
+    program: Program,
+    x0: FloatArray,
+    times: FloatArray,
+    tolerance: float,
+    floor: FloatArray,
+    watch: Watch,
+    limit: float,
+) -> Flow:
+    from scipy.integrate import LSODA
+
+    def rate(_time: float, x: FloatArray) -> FloatArray:
+        return np.asarray(program(x[None])[0])
+
+    solver = LSODA(rate, times[0], x0, times[-1], rtol=tolerance, atol=tolerance * floor)
+    out, peak = np.full((len(times), len(x0)), np.nan), 0.0
+    for _ in range(_EXPLICIT_STEPS):
+        solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            break
+        passed = slice(np.searchsorted(times, solver.t_old), times.searchsorted(solver.t, "right"))
+        out[passed] = solver.dense_output()(times[passed]).T
+        peak = max(peak, float(watch(solver.y)))
+        if peak > limit:
+            break
+        if solver.status == "finished":
+            return Flow(out, solver.y, peak, None)
+    return Flow(out, solver.y, peak, float(solver.t))

@@ -1,0 +1,44 @@
+"""The instruction set. Stored models hold operations by name, never by these numbers."""
+
+# Two operands.
+ADD, SUB, MUL, DIV, POW, ATAN2, MIN, MAX, LESS, MASK = range(10)
+# One operand.
+COPY, SIN, COS, TAN, EXP, LOG, SQRT, SINH, COSH, TANH = range(10, 20)
+ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, ERF, ABS, SIGN, FLOOR = range(20, 30)
+# Whole-program operations: a call into Python, an indexed copy, and two matrix products.
+CALL, GATHER, DENSE, SPARSE = range(30, 34)
+
+BINARY = {
+    "add": ADD,
+    "sub": SUB,
+    "mul": MUL,
+    "div": DIV,
+    "pow": POW,
+    "atan2": ATAN2,
+    "min": MIN,
+    "max": MAX,
+    "less": LESS,
+    "mask": MASK,
+}
+UNARY = {
+    "sin": SIN,
+    "cos": COS,
+    "tan": TAN,
+    "exp": EXP,
+    "log": LOG,
+    "sqrt": SQRT,
+    "sinh": SINH,
+    "cosh": COSH,
+    "tanh": TANH,
+    "asin": ASIN,
+    "acos": ACOS,
+    "atan": ATAN,
+    "asinh": ASINH,
+    "acosh": ACOSH,
+    "atanh": ATANH,
+    "erf": ERF,
+    "abs": ABS,
+    "sign": SIGN,
+    "floor": FLOOR,
+}
+CALL_PREFIX = "call:"

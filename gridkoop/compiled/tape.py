@@ -1,0 +1,152 @@
+"""Sympy expressions as a straight line of elementary operations."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy
+
+from gridkoop.compiled.opcodes import BINARY, CALL_PREFIX, UNARY
+from gridkoop.errors import GridkoopError
+from gridkoop.registry import registry
+
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh"}
+_RECIPROCALS["coth"] = "tanh"
+_OF_RECIPROCAL = {"asec": "acos", "acsc": "asin", "acot": "atan", "asech": "acosh"}
+_OF_RECIPROCAL |= {"acsch": "asinh", "acoth": "atanh"}
+
+
+@dataclass(frozen=True)
+class Tape:
+    """A function from `inputs` numbers to `len(outputs)` numbers.
+
+    Slots are numbered: the inputs, then one for each step. A step is `(operation, a, b)` on
+    earlier slots, or `("const", value, 0)`.
+    """
+
+    inputs: int
+    steps: tuple[tuple[str, float, int], ...]
+    outputs: tuple[int, ...]
+
+    def check(self) -> None:
+        """Refuse a tape that reads outside itself; the kernels check no bounds."""
+        for slot, (operation, a, b) in enumerate(self.steps, self.inputs):
+            known = operation in BINARY or operation in UNARY or operation.startswith(CALL_PREFIX)
+            if operation != "const" and not (known and 0 <= a < slot and 0 <= b < slot):
+                raise ValueError(f"step {slot} ({operation}) is not valid")
+        if not all(0 <= slot < self.inputs + len(self.steps) for slot in self.outputs):
+            raise ValueError("an output is not a slot")
+
+
+def record(
+    inputs: Sequence[sympy.Symbol],
+    expressions: Iterable[sympy.Expr],
+    aliases: Mapping[sympy.Symbol, sympy.Expr] | None = None,
+) -> Tape:
+    """Return the tape of `expressions`, in which each shared part is computed once."""
+    recorder = _Recorder(inputs, aliases or {})
+    outputs = tuple(recorder.slot(expression) for expression in expressions)
+    return Tape(len(inputs), tuple(recorder.steps), outputs)
+
+
+class _Recorder:
+    def __init__(
+        self, inputs: Sequence[sympy.Symbol], aliases: Mapping[sympy.Symbol, sympy.Expr]
+    ) -> None:
+        self.steps: dict[tuple[str, float, int], int] = {}
+        self._slots = {symbol: slot for slot, symbol in enumerate(inputs)}
+        self._first = len(inputs)
+        self._aliases = aliases
+
+    def slot(self, expression: sympy.Basic) -> int:
+        if expression not in self._slots:
+            self._slots[expression] = self._translate(expression)
+        return self._slots[expression]
+
+    def _step(self, operation: str, a: float, b: int = 0) -> int:
+        return self.steps.setdefault((operation, a, b), self._first + len(self.steps))
+
+    def _fold(self, operation: str, operands: Iterable[sympy.Basic]) -> int:
+        slots = [self.slot(operand) for operand in operands]
+        return functools.reduce(functools.partial(self._step, operation), slots)
+
+    def _inverse(self, slot: int) -> int:
+        return self._step("div", self._step("const", 1.0), slot)
+
+    def _negation(self, slot: int) -> int:
+        return self._step("sub", self._step("const", 1.0), slot)
+
+    def _translate(self, e: sympy.Basic) -> int:
+        if e.is_Symbol:
+            if e not in self._aliases:
+                raise GridkoopError(f"The symbol {e} is not a state and has no value.")
+            return self.slot(self._aliases[e])
+        if e.is_Atom:
+            try:
+                return self._step("const", float(bool(e)) if e.is_Boolean else float(e))
+            except TypeError:
+                raise GridkoopError(f"{e} is not a real number.") from None
+        if e.is_Add:
+            return self._sum(e.args)
+        if e.is_Mul:
+            return self._fold("mul", e.args)
+        if e.is_Pow:
+            return self._power(*e.args)
+        if e.is_Relational or e.is_Boolean:
+            return self._condition(e)
+        return self._function(e)
+
+    def _sum(self, terms: Sequence[sympy.Expr]) -> int:
+        total = self.slot(terms[0])
+        for term in terms[1:]:
+            if term.is_Mul and term.args[0] is sympy.S.NegativeOne:
+                total = self._step("sub", total, self._fold("mul", term.args[1:]))
+            else:
+                total = self._step("add", total, self.slot(term))
+        return total
+
+    def _power(self, base: sympy.Expr, exponent: sympy.Expr) -> int:
+        if not (exponent.is_Rational and exponent.q <= 2 and 0 < abs(exponent.p) <= 16):
+            return self._fold("pow", (base, exponent))
+        root = self.slot(base) if exponent.q == 1 else self._step("sqrt", self.slot(base))
+        power = root
+        for _ in range(abs(exponent.p) - 1):
+            power = self._step("mul", power, root)
+        return power if exponent.p > 0 else self._inverse(power)
+
+    def _condition(self, e: sympy.Basic) -> int:
+        if isinstance(e, sympy.And | sympy.Or):
+            return self._fold("min" if isinstance(e, sympy.And) else "max", e.args)
+        if isinstance(e, sympy.Lt | sympy.Gt):
+            return self._fold("less", (e.lts, e.gts))
+        if isinstance(e, sympy.Le | sympy.Ge):
+            return self._negation(self._fold("less", (e.gts, e.lts)))
+        raise GridkoopError(f"Cannot evaluate the condition {e}; use <, <=, > or >=.")
+
+    def _function(self, e: sympy.Basic) -> int:
+        name = type(e).__name__
+        if name in ("Min", "Max", "atan2"):
+            return self._fold(name.lower(), e.args)
+        if name == "Heaviside":
+            return self.slot((sympy.sign(e.args[0]) + 1) / 2)
+        if name == "Piecewise":
+            rest = self._step("const", float("nan"))
+            for value, condition in reversed(e.args):
+                holds = self.slot(condition)
+                chosen = self._step("mask", holds, self.slot(value))
+                rest = self._step("add", chosen, self._step("mask", self._negation(holds), rest))
+            return rest
+        if len(e.args) == 1:
+            argument = self.slot(e.args[0])
+            if name in registry().entries["functions"]:
+                return self._step(CALL_PREFIX + name, argument)
+            if name in UNARY or name == "Abs":
+                return self._step(name.lower(), argument)
+            if name in _RECIPROCALS:
+                return self._inverse(self._step(_RECIPROCALS[name], argument))
+            if name in _OF_RECIPROCAL:
+                return self._step(_OF_RECIPROCAL[name], self._inverse(argument))
+        raise GridkoopError(
+            f"Cannot evaluate {e}: {name} is an unknown function. "
+            "A plugin can provide it through the gridkoop_functions hook."
+        )
