@@ -1,0 +1,1 @@
+"""Polynomial and quadratic form of an ODE, by Lie derivatives. Knows sympy, and no grids."""

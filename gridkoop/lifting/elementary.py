@@ -1,0 +1,103 @@
+"""The elementary functions that the lifting knows by their derivative alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy
+
+from gridkoop.registry import registry
+
+
+@dataclass(frozen=True)
+class Elementary:
+    """A function of one argument, as a plugin teaches it.
+
+    `derivative` maps a sympy argument to the derivative there, which may hold the function
+    itself. `value` computes the function of a float. `domain` maps the argument to a condition.
+    """
+
+    derivative: Callable[[sympy.Expr], sympy.Expr]
+    value: Callable[[float], float]
+    domain: Callable[[sympy.Expr], sympy.Basic] | None = None
+
+
+_DERIVED_BY_SYMPY = {"log", "tan", "tanh", "atan2", "erf"} | {
+    "a" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+}
+_DOMAINS: dict[str, Callable[[sympy.Expr], sympy.Basic]] = {
+    "log": lambda u: sympy.Gt(u, 0, evaluate=False),
+    "tan": lambda u: sympy.Ne(sympy.cos(u), 0, evaluate=False),
+    "acosh": lambda u: sympy.Gt(u, 1, evaluate=False),
+    "atanh": lambda u: sympy.Lt(u**2, 1, evaluate=False),
+}
+# Functions that are others in disguise, and so share those others' variables.
+REWRITES: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
+    "sinh": lambda u: (sympy.exp(u) - sympy.exp(-u)) / 2,
+    "cosh": lambda u: (sympy.exp(u) + sympy.exp(-u)) / 2,
+    "sec": lambda u: 1 / sympy.cos(u),
+    "csc": lambda u: 1 / sympy.sin(u),
+    "cot": lambda u: sympy.cos(u) / sympy.sin(u),
+    "sech": lambda u: 1 / sympy.cosh(u),
+    "csch": lambda u: 1 / sympy.sinh(u),
+    "coth": lambda u: 1 / sympy.tanh(u),
+    "asec": lambda u: sympy.acos(1 / u),
+    "acsc": lambda u: sympy.asin(1 / u),
+    "acot": lambda u: sympy.atan(1 / u),
+    "asech": lambda u: sympy.acosh(1 / u),
+    "acsch": lambda u: sympy.asinh(1 / u),
+    "acoth": lambda u: sympy.atanh(1 / u),
+}
+NOT_SMOOTH = {"Abs", "Min", "Max", "sign", "Piecewise", "Heaviside", "floor", "ceiling", "Mod"}
+
+
+def taught(call: sympy.Basic) -> Elementary | None:
+    """Return what a plugin says of the function in `call`, if any does."""
+    entry = registry().entries["functions"].get(type(call).__name__)
+    return entry.make(Elementary) if entry and len(call.args) == 1 else None
+
+
+def partials(call: sympy.Expr) -> list[sympy.Expr] | None:
+    """Return the derivative of `call` by each of its arguments, or None if it is unknown."""
+    name = type(call).__name__
+    if lesson := taught(call):
+        return [sympy.sympify(lesson.derivative(call.args[0]), strict=True)]
+    if name == "acosh":  # sympy's form has two roots where one serves
+        return [1 / sympy.sqrt(call.args[0] ** 2 - 1)]
+    if name in _DERIVED_BY_SYMPY and type(call) is getattr(sympy, name):
+        return [call.fdiff(position + 1) for position in range(len(call.args))]
+    return None
+
+
+def domain(call: sympy.Expr) -> sympy.Basic | None:
+    lesson = taught(call)
+    condition = lesson.domain if lesson else _DOMAINS.get(type(call).__name__)
+    return condition(call.args[0]) if condition else None
+
+
+def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+    """Return the Lie derivative of `expression`, unexpanded.
+
+    `known` maps each state to its rate, and gathers the derivative of every part on the way.
+    """
+    e = expression
+    if e not in known and not e.is_Atom:
+        rates = [along(argument, known) for argument in e.args]
+        moving = [position for position, rate in enumerate(rates) if rate != 0]
+        if e.is_Add:
+            terms = rates
+        elif e.is_Mul:
+            terms = [sympy.Mul(*e.args[:i], rates[i], *e.args[i + 1 :]) for i in moving]
+        elif e.is_Pow:
+            base, exponent = e.args
+            terms = [
+                rates[i] * (e * sympy.log(base) if i else exponent * base ** (exponent - 1))
+                for i in moving
+            ]
+        else:
+            lesson = taught(e)
+            terms = [
+                rates[i] * (lesson.derivative(e.args[0]) if lesson else e.fdiff(i + 1))
+                for i in moving
+            ]
+        known[e] = sympy.Add(*terms)
+    return known.get(e, sympy.S.Zero)

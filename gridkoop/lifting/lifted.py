@@ -1,0 +1,170 @@
+"""`lift` and its result."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError, listing, whole
+from gridkoop.lifting import elementary
+from gridkoop.lifting import polynomial as poly
+from gridkoop.lifting.observables import Observables, Terms
+from gridkoop.lifting.polynomial import Monomial, Polynomial
+from gridkoop.lifting.polynomialize import Polynomialization
+from gridkoop.lifting.quadratize import quadratize
+from gridkoop.lifting.verify import verify
+
+_LONGEST_EXPANDED = 5_000
+
+
+def checked_equations(equations: object) -> dict[sympy.Symbol, sympy.Expr]:
+    """Return `equations` as a dict from symbols to expressions. Text is never evaluated."""
+    if not isinstance(equations, Mapping) or not equations:
+        raise GridkoopError("Equations are a mapping from each state's symbol to its derivative.")
+    checked = {}
+    for state, rate in equations.items():
+        if not isinstance(state, sympy.Symbol):
+            raise GridkoopError(f"The state {state!r} is not a sympy Symbol.")
+        checked[state] = as_expression(rate, f"The equation of {state}")
+    if len({state.name for state in checked}) < len(checked):
+        raise GridkoopError("Two states have the same name.")
+    return checked
+
+
+def as_expression(value: object, what: str) -> sympy.Expr:
+    try:
+        expression = sympy.sympify(value, strict=True)
+    except sympy.SympifyError:
+        expression = None
+    if not isinstance(expression, sympy.Expr):
+        raise GridkoopError(f"{what} is {value!r}, which is not a sympy expression or a number.")
+    return expression
+
+
+class Lifted:
+    """An ODE in polynomial form: exact wherever `domain` holds."""
+
+    def __init__(self, equations: Mapping[sympy.Symbol, sympy.Expr], quadratic: bool) -> None:
+        self._ring = ring = Polynomialization(equations)
+        self._monomials: list[Monomial] = []
+        self._quadratic: list[Polynomial] | None = None
+        if quadratic:
+            rates = [ring.rate(index) for index in range(len(ring.variables))]
+            self._monomials, self._quadratic = quadratize(rates)
+        taken = {
+            symbol.name for pair in equations.items() for e in pair for symbol in e.free_symbols
+        }
+        names = (name for k in itertools.count(1) if (name := f"z{k}") not in taken)
+        count = len(ring.variables) - len(equations) + len(self._monomials)
+        #: The states, then the new variables: the order of `coefficients`.
+        self.symbols = (*equations, *map(sympy.Symbol, itertools.islice(names, count)))
+        expressions = [variable.expression for variable in ring.variables[len(equations) :]]
+        expressions += [ring.expression({monomial: 1}) for monomial in self._monomials]
+        #: Each new symbol, as an expression in the states.
+        self.variables = dict(zip(self.symbols[len(equations) :], expressions, strict=True))
+
+    def __repr__(self) -> str:
+        return f"<Lifted: {len(self._ring.fields)} states, {len(self.variables)} new variables>"
+
+    @cached_property
+    def equations(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """The derivative of every symbol, as a polynomial. Very long ones are left factored."""
+        if self._quadratic is not None:
+            rates = [poly.to_sympy(rate, self.symbols) for rate in self._quadratic]
+            return dict(zip(self.symbols, rates, strict=True))
+        rates = []
+        for index, variable in enumerate(self._ring.variables):
+            if not variable.arguments or self._ring.rate_size(index) <= _LONGEST_EXPANDED:
+                rates.append(poly.to_sympy(self._ring.rate(index), self.symbols))
+                continue
+            rate = sympy.S.Zero
+            for slope, argument in zip(variable.slopes, variable.arguments, strict=True):
+                partials = poly.gradient(argument).items()
+                inner = sympy.Add(*(poly.to_sympy(p, self.symbols) * rates[v] for v, p in partials))
+                rate += poly.to_sympy(slope, self.symbols) * inner
+            rates.append(rate)
+        return dict(zip(self.symbols, rates, strict=True))
+
+    @cached_property
+    def domain(self) -> tuple[sympy.Basic, ...]:
+        """The conditions on the states under which every new variable is defined."""
+        conditions = []
+        for variable in self._ring.variables:
+            if variable.kind == "power":
+                relation = sympy.Ne if variable.exponent.is_Integer else sympy.Gt
+                conditions.append(relation(variable.operands[0], 0, evaluate=False))
+            elif variable.kind == "call":
+                conditions.append(elementary.domain(variable.expression))
+        signed = {c.lhs for c in conditions if isinstance(c, sympy.Gt) and c.rhs == 0}
+        return tuple(
+            condition
+            for condition in dict.fromkeys(conditions)
+            if condition is not None
+            and not (isinstance(condition, sympy.Ne) and condition.lhs in signed)
+            and not _always(condition, self._ring.equations)
+        )
+
+    def check(self) -> bool:
+        """Prove symbolically that the lifted system is the original; raise if it is not."""
+        verify(self._ring.equations, self.variables, self.equations)
+        return True
+
+    def coefficients(
+        self, parameters: Mapping[sympy.Symbol, float] | None = None
+    ) -> tuple[Any, Any, Any]:
+        """Return sparse c, A and H such that dz/dt = c + A·z + H·kron(z, z), for z = `symbols`."""
+        from scipy.sparse import coo_array
+
+        if self._quadratic is None:
+            raise GridkoopError("Coefficients belong to the quadratic form: lift(quadratic=True).")
+        n = len(self.symbols)
+        entries: list[list[tuple[float, int, int]]] = [[], [], []]
+        for row, rate in enumerate(self._quadratic):
+            for monomial, value in rate.items():
+                number = sympy.sympify(value).subs(parameters or {})
+                if number.free_symbols:
+                    names = listing(sorted(map(str, number.free_symbols)))
+                    raise GridkoopError(f"Give coefficients() a value for {names}.")
+                column = sum(v * n**k for k, v in enumerate(reversed(monomial)))
+                entries[len(monomial)].append((float(number), row, column))
+        arrays = []
+        for degree, triples in enumerate(entries):
+            values, rows, columns = np.array(triples).reshape(-1, 3).T
+            at = (rows.astype(np.int64), columns.astype(np.int64))
+            arrays.append(coo_array((values, at), shape=(n, n**degree)).tocsr())
+        return coo_array(arrays[0].toarray().ravel()), arrays[1], arrays[2]
+
+    def terms(
+        self, deviations: Sequence[sympy.Symbol], centre: FloatArray, depth: int = 1
+    ) -> Terms:
+        """Return the observables of the polynomial form, in `deviations` from `centre`."""
+        return Observables(self._ring, deviations, list(centre)).terms(whole("depth", depth))
+
+
+def _always(condition: sympy.Basic, states: Mapping[sympy.Symbol, Any]) -> bool:
+    """Tell whether a short `condition`, such as 1 + eˣ ≠ 0, holds for all real states."""
+    if sum(1 for _ in itertools.islice(sympy.preorder_traversal(condition), 41)) > 40:
+        return False
+    real = {s: sympy.Dummy(real=True) for s in condition.free_symbols & states.keys()}
+    try:
+        return condition.xreplace(real) is sympy.true
+    except TypeError:
+        return False
+
+
+def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lifted:
+    """Bring dx/dt = f(x) to polynomial form, or with `quadratic` to degree two.
+
+    >>> x = sympy.Symbol("x")
+    >>> lifted = lift({x: sympy.exp(-x)})
+    >>> lifted.variables, lifted.equations
+    ({z1: exp(-x)}, {x: z1, z1: -z1**2})
+    """
+    try:
+        return Lifted(checked_equations(equations), quadratic)
+    except RecursionError:
+        raise GridkoopError("The equations are nested too deeply to lift.") from None
