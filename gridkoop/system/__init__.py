@@ -1,0 +1,1 @@
+"""Models, trajectories, events, simulation and measurement, for any ODE."""

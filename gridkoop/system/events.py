@@ -1,0 +1,93 @@
+"""What can happen during a run, and the switching state that results."""
+
+import cmath
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from gridkoop.errors import GridkoopError, positive
+
+Bus = int | str
+#: `(16, 17)`, `(7, 8, 2)` for the second of parallel circuits, or the text `16-17`, `7-8:2`.
+BranchName = str | tuple[Bus, Bus] | tuple[Bus, Bus, int]
+
+BOLTED = 1e-4j
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A three-phase fault through `impedance` (pu on 100 MVA); `trip` opens as it clears."""
+
+    bus: Bus
+    start: float = 0.1
+    duration: float = 0.1
+    trip: BranchName | None = None
+    impedance: complex = BOLTED
+
+    def __post_init__(self) -> None:
+        positive("The fault's start", self.start, or_zero=True)
+        positive("The fault's duration", self.duration, or_zero=True)
+        z = self.impedance
+        if not isinstance(z, numbers.Complex) or not cmath.isfinite(z) or min(z.real, z.imag) < 0:
+            raise GridkoopError(f"A fault's impedance is R + jX with R, X ≥ 0, not {z!r}.")
+
+
+@dataclass(frozen=True)
+class Trip:
+    """A line or transformer opens at both ends."""
+
+    branch: BranchName
+    start: float = 0.1
+
+
+@dataclass(frozen=True)
+class LoadStep:
+    """More load at a bus: an admittance that draws this power at the initial voltage."""
+
+    bus: Bus
+    p_mw: float
+    q_mvar: float = 0.0
+    start: float = 0.1
+
+    def __post_init__(self) -> None:
+        for power in (self.p_mw, self.q_mvar):
+            if not isinstance(power, numbers.Real) or not cmath.isfinite(power):
+                raise GridkoopError(f"A load step's power must be a number, not {power!r}.")
+
+
+@dataclass(frozen=True)
+class GeneratorTrip:
+    """A machine leaves the grid; its states keep the values that they had."""
+
+    machine: Bus
+    start: float = 0.1
+
+
+Event = Fault | Trip | LoadStep | GeneratorTrip
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A severe disturbance: a fault, or a start at `deviation` from the equilibrium."""
+
+    fault: Fault | None = None
+    deviation: tuple[float, ...] | None = None
+    duration: float = 3.0
+    train_duration: float = 0.8
+    dt: float = 0.005
+
+
+def timeline(events: Iterable[Event]) -> list[tuple[float, tuple[Event, ...]]]:
+    """Return each time at which something switches, from 0 on, with what is then in force."""
+    spans: list[tuple[float, float, Event]] = []
+    for event in events:
+        if not isinstance(event, Event):
+            raise GridkoopError(f"{event!r} is not a Fault, Trip, LoadStep or GeneratorTrip.")
+        start, end = positive("An event's start", event.start, or_zero=True), float("inf")
+        if isinstance(event, Fault):
+            end = start + event.duration
+            if event.trip is not None:
+                spans.append((end, float("inf"), Trip(event.trip, end)))
+        spans.append((start, end, event))
+    times = sorted({0.0, *(time for span in spans for time in span[:2] if time < float("inf"))})
+    return [(t, tuple(event for start, end, event in spans if start <= t < end)) for t in times]

@@ -1,0 +1,116 @@
+"""Runs of a model: one with events, or many mild ones to learn from."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridkoop.arrays import BoolArray, FloatArray
+from gridkoop.compiled.flow import integrate
+from gridkoop.errors import GridkoopError, listing, positive, warn, whole, within_limit
+from gridkoop.system.events import Event, Fault, timeline
+from gridkoop.system.model import Model, as_start
+from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, sample_times
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Trajectory):
+    """A simulated run, which knows from when on each switching state was in force."""
+
+    stages: tuple[tuple[float, Model], ...] = field(kw_only=True)
+
+    def _part(self, t: FloatArray, x: FloatArray) -> Trajectory:
+        stages = [stage for stage in self.stages if stage[0] < t[-1]] or self.stages[:1]
+        return replace(self, t=t, x=x, stages=tuple(stages))
+
+    def by_stage(self, times: FloatArray) -> Iterator[tuple[Model, BoolArray]]:
+        """Yield each stage's model, and which of `times` fall in it."""
+        starts = [start for start, _ in self.stages]
+        stage = np.searchsorted(starts, times + 1e-9, "right") - 1
+        for index, (_, model) in enumerate(self.stages):
+            yield model, stage == index
+
+
+def simulate(
+    model: Model,
+    duration: float = 3.0,
+    dt: float = 0.01,
+    x0: ArrayLike | None = None,
+    fault: Fault | None = None,
+    events: Sequence[Event] = (),
+) -> Trajectory:
+    """Integrate `model` from `x0` (the equilibrium by default), with a sample every `dt` s.
+
+    The integrator picks its own steps and stops at every event, so `dt` does not affect accuracy.
+    """
+    check_model(model)
+    times = sample_times(duration, dt, len(model.states))
+    x = model.equilibrium if x0 is None else as_start(x0, model.state_names)
+    listed = [events] if isinstance(events, Event) else list(events)
+    stages = [
+        (start, model.switched(active))
+        for start, active in timeline(listed if fault is None else [fault, *listed])
+    ]
+    if late := [start for start, _ in stages if start > duration]:
+        warn(f"The run ends at {duration:g} s, before what is due at {listing(late)} s.")
+    stages = [stage for stage in stages if stage[0] < duration]
+    out = np.empty((len(times), len(x)))
+    ends = [start for start, _ in stages[1:]] + [duration]
+    for (start, stage), end in zip(stages, ends, strict=True):
+        inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
+        stops = np.concatenate([[start], times[inside], [end]])
+        flow = integrate(stage.program, x, stops, scale=model.scale)
+        if flow.stopped is not None:
+            raise GridkoopError(
+                f"The solution of {model.name} cannot be continued past t = {flow.stopped:.6g} s: "
+                "it blows up, chatters, or leaves the domain of its equations."
+            )
+        out[inside], x = flow.x[1:-1], flow.last
+    return Simulation(times, out, model.state_names, notes=stages[-1][1].notes, stages=(*stages,))
+
+
+def sample(
+    model: Model,
+    runs: int = 45,
+    duration: float = 0.8,
+    dt: float = 0.005,
+    angle: float = 0.5,
+    speed: float = 1.0,
+    seed: int = 0,
+    *,
+    spread: float | Mapping[str, float] | None = None,
+    noise: float | tuple[float, float] = 0.0,
+) -> list[Trajectory]:
+    """Return `runs` runs that start uniformly within ±`angle` rad and ±`speed` rad/s of rest.
+
+    Other states start within ±`spread`, one number or one for each name; the default is a tenth
+    of `angle` on a grid, and `angle` elsewhere. `noise` is a standard deviation added to every
+    sample, or a pair: one for speeds second, one for all else first.
+    """
+    check_model(model)
+    runs, n = whole("runs", runs), len(model.states)
+    samples = len(sample_times(duration, dt, n))
+    within_limit("Too many numbers to hold", runs * samples * (n + 1), MAX_NUMBERS)
+    widths = model.spread(
+        positive("angle", angle, or_zero=True), positive("speed", speed, or_zero=True), spread
+    )
+    for width in widths:
+        positive("spread", float(width), or_zero=True)
+    on_others, on_speeds = noise if isinstance(noise, Sequence) else (noise, noise)
+    deviations = np.full(n, positive("noise", on_others, or_zero=True))
+    deviations[model.speeds] = positive("noise", on_speeds, or_zero=True)
+    random = np.random.default_rng(whole("seed", seed, 0))
+    starts = model.centre + widths * random.uniform(-1, 1, (runs, n))
+    clean = [simulate(model, duration, dt, start) for start in starts]
+    if not deviations.any():
+        return clean
+    return [replace(run, x=random.normal(run.x, deviations)) for run in clean]
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise GridkoopError(
+            f"Expected a Model, not {type(model).__name__}. Get one from load_case, "
+            "from_pandapower or Model.from_equations."
+        )
