@@ -1,0 +1,90 @@
+"""What a case file may hold."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from gridkoop.errors import GridkoopError, unknown
+from gridkoop.files import read_text
+
+FORMAT = 1
+MAX_BYTES = 2_000_000
+MAX_EQUATIONS = 1_000
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Study(_Strict):
+    """The default disturbance of `gridkoop study`, and the runs that it trains on."""
+
+    fault: int | str | None = None
+    clear: Positive = 0.1
+    trip: str | None = None
+    deviation: dict[str, float] | None = None
+    duration: Positive = 3.0
+    train_duration: Positive = 0.8
+    dt: Positive = 0.005
+
+
+class CaseFile(_Strict):
+    format: int = FORMAT
+    name: str | None = None
+    source: str | None = None
+    study: Study | None = None
+    parameters: dict[str, float] = {}
+
+    base: str | None = None
+
+    network: str | None = None
+    machines: str | list[dict[str, Any]] | None = None
+    bus_ids: Literal["index", "name"] = "index"
+    frequency_hz: Positive | None = None
+    voltages: dict[str, Positive] = {}
+    machine: str | dict[str, str] | None = None
+    typical: bool = False
+
+    equations: Annotated[dict[str, str | float], Field(max_length=MAX_EQUATIONS)] | None = None
+    equilibrium: dict[str, float] | None = None
+    outputs: Annotated[dict[str, str], Field(max_length=MAX_EQUATIONS)] = {}
+    spread: dict[str, Positive] = {}
+    faults: dict[str, dict[str, float]] = {}
+    angles: list[str] = []
+    limit: Positive | None = None
+
+
+_OWN_KEYS = {
+    "base": {"machine", "typical"},
+    "network": {"machines", "bus_ids", "frequency_hz", "voltages", "machine", "typical"},
+    "equations": {"equilibrium", "outputs", "spread", "faults", "angles", "limit"},
+}
+
+
+def read_case_file(path: Path) -> CaseFile:
+    try:
+        data = tomllib.loads(read_text(path, MAX_BYTES))
+    except (ValueError, RecursionError) as error:
+        raise GridkoopError(f"It is not valid TOML: {error}.") from None
+    if isinstance(version := data.get("format"), int) and version > FORMAT:
+        raise GridkoopError(
+            f"It has format {version}, from a newer gridkoop; this one reads {FORMAT}."
+        )
+    try:
+        case = CaseFile.model_validate(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+        if first["type"] == "extra_forbidden":
+            keys = Study.model_fields if len(first["loc"]) > 1 else CaseFile.model_fields
+            raise unknown("key", first["loc"][-1], keys, "See docs/cases.md.") from None
+        raise GridkoopError(f"{'.'.join(map(str, first['loc'][:2]))}: {first['msg']}.") from None
+    forms = [form for form in _OWN_KEYS if form in data]
+    if len(forms) != 1:
+        raise GridkoopError("A case file has exactly one of network, equations and base.")
+    if foreign := data.keys() & (set().union(*_OWN_KEYS.values()) - _OWN_KEYS[forms[0]]):
+        raise GridkoopError(f"The key {min(foreign)} does not go with {forms[0]}.")
+    return case

@@ -1,0 +1,84 @@
+"""A grid's simulator: one tape for each kind of machine, with the network as a matrix product."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.compiled import opcodes
+from gridkoop.compiled.program import Assembler, Program
+from gridkoop.grid.kinds import Kind
+from gridkoop.grid.units import Unit
+
+
+def state_layout(units: Sequence[Unit]) -> dict[tuple[int, str], int]:
+    """Return the position of each (machine, state): all angles, all speeds, then the rest."""
+    names = dict.fromkeys(["delta", "omega", *(s for u in units for s in u.kind.machine.states)])
+    pairs = [(i, s) for s in names for i, unit in enumerate(units) if s in unit.kind.machine.states]
+    return {pair: position for position, pair in enumerate(pairs)}
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A program that waits for a network. Inside it, machines are in `order`: by kind."""
+
+    program: Program
+    order: IntArray
+    sizes: FloatArray
+    matrix_at: int
+    voltage_at: int
+
+    def with_network(self, reduced: ComplexArray, frozen: Sequence[int] = ()) -> Program:
+        """Return the program for the reduced admittance, with the `frozen` states held."""
+        ordered = reduced[self.order][:, [*self.order, -1]] / self.sizes[self.order, None]
+        program = self.program.patched(self.matrix_at, np.hstack([ordered.real.T, ordered.imag.T]))
+        if not frozen:
+            return program
+        zero = len(program.memory) - 1
+        holds = np.array(
+            [(opcodes.COPY, program.result + s, zero, 0, 1) for s in frozen], np.uint64
+        )
+        return replace(program, code=np.vstack([program.code, holds]))
+
+    def internal_voltages(self, x: FloatArray) -> ComplexArray:
+        """Return E (samples, machines) at the states `x`."""
+        count = len(self.order)
+        parts = replace(self.program, result=self.voltage_at, outputs=2 * count)(x)
+        return (parts[:, :count] + 1j * parts[:, count:])[:, np.argsort(self.order)]
+
+
+def build_simulator(units: Sequence[Unit]) -> Simulator:
+    layout, count = state_layout(units), len(units)
+    groups: dict[Kind, list[int]] = defaultdict(list)
+    for index, unit in enumerate(units):
+        groups[unit.kind].append(index)
+    assembler = Assembler(len(layout))
+    voltage, current = assembler.reserve(2 * count), assembler.reserve(2 * count)
+    result, matrix = assembler.reserve(len(layout)), assembler.reserve(2 * count * (count + 1))
+    mixed, first, waiting = len(groups) > 1, 0, []
+    for kind, members in groups.items():
+        size = len(members)
+        places = [[layout[i, state] for i in members] for state in kind.machine.states]
+        inputs = [assembler.gather(place) if mixed else place[0] for place in places]
+        inputs += [
+            assembler.constant([units[i].values[c] for i in members]) for c in kind.constants
+        ]
+        turn = [assembler.reserve(size), assembler.reserve(size)]
+        assembler.run(kind.source, inputs, [voltage + first, voltage + count + first, *turn], size)
+        waiting.append((kind, places, [*inputs, *turn, current + first, current + count + first]))
+        first += size
+    assembler.emit(opcodes.DENSE, current, matrix, voltage, count)
+    scattered = np.zeros(len(layout))
+    for kind, places, inputs in waiting:
+        targets = [assembler.reserve(len(p)) if mixed else result + p[0] for p in places]
+        assembler.run(kind.motion, inputs, targets, len(places[0]))
+        for place, target in zip(places, targets, strict=True):
+            scattered[place] = target + np.arange(len(place))
+    if mixed:
+        result = assembler.gather(scattered)
+    assembler.reserve(1)  # the zero that frozen states copy
+    order = np.concatenate(list(groups.values()))
+    sizes = np.array([unit.size for unit in units])
+    return Simulator(assembler.finish(result, len(layout)), order, sizes, matrix, voltage)

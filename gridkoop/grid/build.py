@@ -1,0 +1,58 @@
+"""`from_pandapower`, and other machine models for a grid that is already built."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gridkoop.errors import GridkoopError, unknown
+from gridkoop.grid.model import CHANNELS, GridModel
+from gridkoop.grid.plant import Plant
+from gridkoop.grid.powerflow import solve
+from gridkoop.grid.table import machine_rows
+from gridkoop.grid.topology import Topology
+from gridkoop.grid.units import MachineChoice
+from gridkoop.system.model import Model
+
+
+def from_pandapower(
+    net: Any,
+    machines: Any = None,
+    bus_ids: str = "index",
+    *,
+    machine: MachineChoice = None,
+    typical: bool = False,
+    plain_names: bool = False,
+    channels: Sequence[str] = CHANNELS,
+) -> Model:
+    """Return the model of a pandapower net, which is left as it is.
+
+    `machines` is a DataFrame or a file with one row a machine: `bus`, `H`, `xd1`, `D`, on its
+    `sn_mva` if that column is there and else on 100 MVA. `bus_ids` says whether buses go by
+    their "index" or their "name". `machine` picks the model for all, or for some by name, over
+    the table's `model` column. With `typical`, typical values stand in for missing data.
+    `plain_names` drops a lone machine's name from its states; `channels` is what `measure` gives.
+    """
+    for channel in channels:
+        if channel not in CHANNELS:
+            raise unknown("channel", channel, CHANNELS)
+    rows, flow = machine_rows(machines), solve(net)
+    plant = Plant(flow, Topology(flow, bus_ids), rows, machine, typical, plain_names)
+    return GridModel(plant, str(net.name or "grid"), channels)
+
+
+def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
+    """Return a grid with other machine models, or with typical values allowed."""
+    if choice is None:
+        return model
+    if not isinstance(model, GridModel):
+        raise GridkoopError(
+            f"{model.name} is no grid, so it has no machines to choose a model for."
+        )
+    old = model.plant
+    earlier = {"*": old.choice} if isinstance(old.choice, str) else dict(old.choice or {})
+    if not isinstance(choice, str) and "*" not in choice:
+        choice = {**earlier, **choice}
+    plant = Plant(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
+    rebuilt = GridModel(plant, model.name, model.channels)
+    rebuilt.scenario = model.scenario
+    tunable = rebuilt.tunable()
+    return rebuilt.tuned({key: value for key, value in model.tunable().items() if key in tunable})

@@ -1,0 +1,166 @@
+"""A grid as a `Model`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.compiled.flow import Watch
+from gridkoop.compiled.program import Program
+from gridkoop.errors import GridkoopError, listing, positive, unknown
+from gridkoop.grid.assembly import build_simulator, state_layout
+from gridkoop.grid.plant import Plant, Switching
+from gridkoop.grid.symbolic import Symbolic, coupled_pairs
+from gridkoop.grid.topology import label
+from gridkoop.system.calculus import rest_point
+from gridkoop.system.events import Event
+from gridkoop.system.model import Model
+
+CHANNELS = ("vr", "vi", "ir", "ii", "p", "q")
+_MOST_MEASURED_MACHINES = 60
+
+
+class GridModel(Model):
+    """Machines on a Kron-reduced network, with loads as constant admittances."""
+
+    separation_limit = math.pi
+
+    def __init__(self, plant: Plant, name: str, channels: Sequence[str] = CHANNELS) -> None:
+        self.plant, self.name, self.channels = plant, name, tuple(channels)
+        self.machines, self.notes, self.frequency_hz = plant.units, plant.notes, plant.frequency_hz
+        self.switching = Switching()
+        self._layout = state_layout(self.machines)
+        self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
+        self.angles = np.arange(len(self.machines))
+        self.speeds = np.array([k for (_, s), k in self._layout.items() if s == "omega"], np.int64)
+        self.units = tuple({"delta": "rad", "omega": "rad/s"}.get(s, "pu") for _, s in self._layout)
+        self._start = np.array([self.machines[i].values[state] for i, state in self._layout])
+        self._simulator = build_simulator(self.machines)
+        rates = np.abs(self.rhs(self._start))
+        if not (rates < 1e-4).all():
+            worst = int(np.argmax(np.nan_to_num(rates, nan=np.inf)))
+            kind = self.machines[list(self._layout)[worst][0]].kind.name
+            raise GridkoopError(
+                f"The model does not start at rest: d{self._states[worst]}/dt is {rates[worst]:.3g}. "
+                f"The initial() and the equations() of the machine '{kind}' disagree."
+            )
+
+    def _named(self, quantity: str, machine: int) -> str:
+        return quantity if self.plant.plain else f"{quantity}_{self.machines[machine].site.name}"
+
+    @property
+    def machine_names(self) -> list[str]:
+        return [unit.site.name for unit in self.machines]
+
+    @cached_property
+    def reduced(self) -> ComplexArray:
+        """The admittance among the internal nodes; the last column is the infinite buses' current."""
+        return self.plant.reduced(self.switching)
+
+    @cached_property
+    def program(self) -> Program:
+        frozen = [k for (i, _), k in self._layout.items() if i in self.switching.stopped]
+        return self._simulator.with_network(self.reduced, frozen)
+
+    @cached_property
+    def topology(self) -> str:  # type: ignore[override]
+        return self.plant.describe(self.switching)
+
+    @cached_property
+    def _rest(self) -> tuple[FloatArray, bool]:
+        if self.switching == Switching():
+            return self._start, True
+        # With no infinite bus the grid settles at another speed, and with no damping it keeps
+        # accelerating as one. Either way it is at rest in a frame that moves with it.
+        running = self.watch.states
+        together = [running, self.speeds] if not self.watch.references else []
+        for count in range(len(together) + 1):
+
+            def relative(
+                x: FloatArray, groups: Sequence[FloatArray] = together[:count]
+            ) -> FloatArray:
+                rates = self.program(x)
+                for group in groups:
+                    rates[:, group] -= rates[:, group].mean(axis=1, keepdims=True)
+                return rates
+
+            point, at_rest = rest_point(relative, self._start, cutoff=1e-9)
+            if at_rest and self.watch(point) < math.pi:
+                return point, True
+        return self._start, False
+
+    def _other_spread(self, angle: float) -> float:
+        return angle / 10
+
+    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+        kept = coupled_pairs(self.reduced, couplings)
+        rates = Symbolic(self.machines, self._states).equations(self.reduced, kept)
+        frozen = [
+            self._states[k] for (i, _), k in self._layout.items() if i in self.switching.stopped
+        ]
+        return rates | dict.fromkeys(frozen, sympy.S.Zero)
+
+    def switched(self, events: Sequence[Event]) -> GridModel:
+        if not events:
+            return self
+        switching = self.plant.switch(self.switching, events)
+        stopped = listing(self.machine_names[i] for i in switching.stopped)
+        held = (f"Machine {stopped} has tripped; its states are held.",) if stopped else ()
+        return self._changed(switching=switching, notes=self.plant.notes + held)
+
+    @cached_property
+    def watch(self) -> Watch:
+        running = np.setdiff1d(self.angles, self.switching.stopped).astype(np.int64)
+        return Watch(running, self.plant.offsets[running], self.plant.references)
+
+    def tunable(self) -> dict[str, float]:
+        return {
+            self._named(name, i): unit.values[name]
+            for name in ("H", "D")
+            for i, unit in enumerate(self.machines)
+            if name in unit.kind.machine.parameters
+        }
+
+    def tuned(self, values: Mapping[str, float]) -> GridModel:
+        known = self.tunable()
+        for name, value in values.items():
+            if name not in known:
+                raise unknown("parameter", name, known)
+            positive(name, value, or_zero=name.startswith("D"))
+        machines = [
+            replace(
+                unit,
+                values=unit.values
+                | {n: values[key] for n in "HD" if (key := self._named(n, i)) in values},
+            )
+            for i, unit in enumerate(self.machines)
+        ]
+        return self._changed(machines=machines, _simulator=build_simulator(machines))
+
+    def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
+        names = self.machine_names
+        chosen = names if machines is None else [label(machine) for machine in machines]
+        for name in chosen:
+            if name not in names:
+                raise unknown("machine name", name, names)
+        return [self._named(c, names.index(name)) for name in chosen for c in self.channels]
+
+    def outputs(self, x: FloatArray) -> FloatArray:
+        internal = self._simulator.internal_voltages(x)
+        current = internal @ self.reduced[:, :-1].T + self.reduced[:, -1]
+        voltage = internal - 1j * np.array([unit.reactance for unit in self.machines]) * current
+        phasors = (voltage, current, voltage * current.conj())
+        parts = dict(zip(CHANNELS, (p for z in phasors for p in (z.real, z.imag)), strict=True))
+        stacked = np.stack([parts[channel] for channel in self.channels], axis=2)
+        return stacked.reshape(len(x), len(self.machines) * len(self.channels))
+
+    def output_forms(self) -> list[sympy.Expr] | None:
+        if len(self.machines) > _MOST_MEASURED_MACHINES:
+            return None
+        return Symbolic(self.machines, self._states).output_forms()

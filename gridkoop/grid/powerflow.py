@@ -1,0 +1,181 @@
+"""The one module that reads pandapower's private matrices. A test pins their layout."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, IntArray
+from gridkoop.errors import GridkoopError, listing, within_limit
+from gridkoop.registry import describe
+
+BASE_MVA = 100.0
+MAX_BUSES = 100_000
+_UNSUPPORTED = ("tcsc", "vsc", "ssc", "svc", "vsc_stacked", "vsc_bipolar")
+_AS_ADMITTANCE = ("sgen", "storage", "motor", "xward", "dcline", "asymmetric_sgen")
+
+
+@dataclass(frozen=True)
+class Section:
+    """One two-port of a branch: its nodes, its 2 × 2 admittance, and its phase shift in rad."""
+
+    element: tuple[str, int]
+    nodes: tuple[int, int]
+    stamp: ComplexArray
+    shift: float
+
+
+@dataclass(frozen=True)
+class Source:
+    """A generator, external grid or sgen. `node` is None where it is not energised."""
+
+    table: str
+    index: int
+    bus: int
+    node: int | None
+    power: complex
+    slack: bool
+    rating_mva: float
+    max_p_mw: float
+
+
+@dataclass(frozen=True)
+class PowerFlow:
+    """A solved net, in pu on 100 MVA. `net` is a private copy."""
+
+    net: Any
+    admittance: Any
+    voltage: ComplexArray
+    node_of: dict[int, int]  # energised buses only
+    sections: list[Section]
+    sources: list[Source]
+    notes: tuple[str, ...]
+
+
+@contextmanager
+def quiet_pandapower() -> Iterator[None]:
+    """Hold back pandapower's advice on its own options, which is not the user's concern here."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def solve(users_net: Any) -> PowerFlow:
+    """Run the power flow on a copy of the net."""
+    import pandapower
+    from scipy.sparse import csc_array
+
+    if not isinstance(users_net, pandapower.pandapowerNet):
+        raise GridkoopError(f"Expected a pandapower net, not {type(users_net).__name__}.")
+    within_limit("Too many buses", len(users_net.bus), MAX_BUSES)
+    if present := _in_service(users_net, _UNSUPPORTED):
+        raise GridkoopError(
+            f"The net has {listing(present)} in service, and gridkoop has no model for that. "
+            "Replace it by a shunt or an impedance, or take it out of service."
+        )
+    net = copy.deepcopy(users_net)
+    # Stored options overrule arguments, and without angles a phase shift is silently dropped.
+    stored = dict(net.get("user_pf_options") or {})
+    net.user_pf_options = stored | {"calculate_voltage_angles": True, "algorithm": "nr", "ac": True}
+    net.user_pf_options |= {"numba": False, "check_connectivity": True, "recycle": None}
+    buses = net.bus.index.to_numpy()
+    with quiet_pandapower():
+        _run(net)
+        if "V" not in net._ppc["internal"]:
+            # Where every bus is a slack, pandapower builds no matrix; an unloaded spur makes it.
+            root = int(net.res_bus.vm_pu.dropna().index[0])
+            spur = pandapower.create_bus(net, net.bus.vn_kv[root])
+            pandapower.create_impedance(net, root, spur, 0.0, 1.0, net.sn_mva)
+            _run(net)
+    internal, to_base = net._ppc["internal"], net.sn_mva / BASE_MVA
+    voltage = np.array(internal["V"])
+    nodes = net._pd2ppc_lookups["bus"][buses]
+    live = net.res_bus.vm_pu[buses].notna().to_numpy() & (nodes >= 0) & (nodes < len(voltage))
+    node_of = dict(zip(buses[live].tolist(), nodes[live].tolist(), strict=True))
+    others = _in_service(net, _AS_ADMITTANCE)
+    note = f"Held as constant admittances, like the loads, unless given machine data: {listing(others)}."
+    return PowerFlow(
+        net,
+        csc_array(internal["Ybus"] * to_base),
+        voltage,
+        node_of,
+        _sections(net, to_base),
+        list(_sources(net, node_of)),
+        (note,) if others else (),
+    )
+
+
+def _in_service(net: Any, tables: tuple[str, ...]) -> list[str]:
+    counts = {table: int(net[table].in_service.sum()) for table in tables if table in net}
+    return [f"{count} {table}" for table, count in counts.items() if count]
+
+
+def _run(net: Any) -> None:
+    import pandapower
+
+    try:
+        try:
+            pandapower.runpp(net, max_iteration=30, tolerance_mva=1e-8 / max(net.sn_mva / 100, 1))
+        except pandapower.LoadflowNotConverged:
+            net.user_pf_options |= {"init": "flat"}
+            pandapower.runpp(net, max_iteration=50)
+    except pandapower.LoadflowNotConverged:
+        raise GridkoopError(
+            "The power flow does not converge, so there is no operating point to start from. "
+            "pandapower.diagnostic(net) can help to find the cause."
+        ) from None
+    except Exception as error:
+        raise GridkoopError(f"The power flow cannot be run: {describe(error)}") from error
+
+
+def _sections(net: Any, to_base: float) -> list[Section]:
+    from pandapower.pypower.idx_brch import F_BUS, SHIFT, T_BUS
+
+    internal = net._ppc["internal"]
+    table = internal["branch"].real
+    ends: IntArray = table[:, [F_BUS, T_BUS]].astype(int)
+    rows = np.arange(len(table))
+    stamps = np.empty((len(table), 2, 2), complex)
+    for side, matrix in enumerate((internal["Yf"].tocsr(), internal["Yt"].tocsr())):
+        for end in (0, 1):
+            stamps[:, side, end] = np.ravel(matrix[rows, ends[:, end]]) * to_base
+    stamps[ends[:, 0] == ends[:, 1]] /= 2  # both ends on one node: each entry was read twice
+    elements: list[tuple[str, int]] = [("other", -1)] * len(internal["branch_is"])
+    for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
+        if kind in ("line", "trafo", "trafo3w", "impedance"):
+            index = np.resize(net[kind].index, last - first)  # a trafo3w comes round three times
+            elements[first:last] = [(kind, int(i)) for i in index]
+    live = [element for element, on in zip(elements, internal["branch_is"], strict=True) if on]
+    return [
+        Section(element, (int(a), int(b)), stamp, float(np.radians(shift)))
+        for element, (a, b), stamp, shift in zip(live, ends, stamps, table[:, SHIFT], strict=True)
+    ]
+
+
+def _sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
+    for table in ("gen", "ext_grid", "sgen"):
+        results = net[f"res_{table}"]
+        powers = ((results.p_mw + 1j * results.q_mvar) / BASE_MVA).to_dict()
+        for index, row in net[table].to_dict("index").items():
+            node = node_of.get(row["bus"]) if row["in_service"] else None
+            yield Source(
+                table,
+                int(index),
+                int(row["bus"]),
+                node,
+                0j if node is None else complex(powers[index]),
+                table == "ext_grid" or bool(row.get("slack")),
+                float(row.get("sn_mva") or np.nan),
+                float(row.get("max_p_mw") or np.nan),
+            )

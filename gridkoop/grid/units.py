@@ -1,0 +1,110 @@
+"""Machines with their model, parameters and initial state."""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.grid.kinds import Kind, find_kind
+from gridkoop.grid.placement import Site
+from gridkoop.grid.powerflow import BASE_MVA
+from gridkoop.grid.table import column_key
+from gridkoop.grid.topology import label
+
+#: One model for every machine, or a model for some by name, with "*" for the rest.
+MachineChoice = str | Mapping[int | str, str] | None
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A machine at rest. `values` holds its constants and its initial states, by name."""
+
+    site: Site
+    kind: Kind
+    values: dict[str, float]
+
+    @property
+    def size(self) -> float:
+        """The machine's base as a multiple of the system's."""
+        return self.site.rating_mva / BASE_MVA
+
+    @property
+    def reactance(self) -> float:
+        """In pu on the system's base."""
+        return self.values[self.kind.machine.reactance] / self.size
+
+
+def commission(
+    sites: list[Site],
+    phasors: list[tuple[float, float]],
+    frequency_hz: float,
+    choice: MachineChoice,
+    typical: bool,
+) -> tuple[list[Unit], list[str]]:
+    """Return each machine at rest at its terminal voltage (magnitude, angle), and any notes."""
+    chosen = {"*": choice} if isinstance(choice, str) else dict(choice or {})
+    by_name = {label(name): model for name, model in chosen.items()}
+    names = [site.name for site in sites]
+    for name in by_name.keys() - {"*", *names}:
+        raise unknown("machine name", name, names)
+    units, notes = [], []
+    guessed: dict[str, list[str]] = defaultdict(list)
+    for site, (magnitude, angle) in zip(sites, phasors, strict=True):
+        kind = find_kind(by_name.get(site.name) or by_name.get("*") or _listed_model(site))
+        given = {name: site.row.number(name) for name in kind.machine.parameters}
+        if other := kind.machine.substitute({k: v for k, v in given.items() if v is not None}):
+            kind = find_kind(other[0])
+            notes.append(f"Machine {site.name} is modelled as {other[0]}: {other[1]}")
+        values, assumed = _parameters(site, kind, typical)
+        if assumed:
+            guessed[listing(f"{name} = {values[name]:g}" for name in assumed)].append(site.name)
+        values["ws"] = 2 * math.pi * frequency_hz
+        voltage = cmath.rect(magnitude, angle)
+        current = (site.power / voltage).conjugate() * BASE_MVA / site.rating_mva
+        values |= kind.initial(values, voltage, current)
+        values["delta"] = angle + math.remainder(values["delta"] - angle, math.tau)
+        units.append(Unit(site, kind, values))
+    notes += [
+        f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the machine's base."
+        for text, machines in guessed.items()
+    ]
+    return units, notes
+
+
+def _listed_model(site: Site) -> str:
+    model = site.row.text("model") or "classical"
+    for option in ("exciter", "governor"):
+        if site.row.flag(option, False):
+            model += ("," if ":" in model else ":") + option
+    return model
+
+
+def _parameters(site: Site, kind: Kind, typical: bool) -> tuple[dict[str, float], list[str]]:
+    row, values, assumed = site.row, {}, []
+    for name, parameter in kind.machine.parameters.items():
+        value = row.number(name)
+        if value is None and typical and parameter.typical is not None:
+            # A typical value is on the machine's own rating, which a 100 MVA table does not give.
+            if row.number("sn_mva") is None and parameter.unit == "pu":
+                raise GridkoopError(
+                    f"{row.place}: a typical {name} needs the machine's rating. Give {name}, "
+                    "or put the table on the machines' own base with a column sn_mva."
+                )
+            value = parameter.typical
+            assumed.append(name)
+        if value is None:
+            if column_key(name) in map(column_key, row.columns):
+                raise GridkoopError(f"{row.place}: {name} is empty.")
+            raise GridkoopError(
+                f"{row.place}: there is no column {name} ({parameter.unit}), which the "
+                f"{kind.name} model needs. The columns are {listing(row.columns, 20)}."
+            )
+        if value < 0 or (value == 0 and not parameter.may_be_zero):
+            wanted = "not be negative" if parameter.may_be_zero else "be positive"
+            raise GridkoopError(
+                f"{row.place}: {name} is {value:g} at bus {site.bus}, and must {wanted}."
+            )
+        values[name] = value
+    return values, assumed
