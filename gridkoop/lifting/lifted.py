@@ -168,3 +168,14 @@ def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lift
         return Lifted(checked_equations(equations), quadratic)
     except RecursionError:
         raise GridkoopError("The equations are nested too deeply to lift.") from None
+
+
+def span_of(
+    forms: Sequence[sympy.Expr],
+    states: Sequence[sympy.Symbol],
+    deviations: Sequence[sympy.Symbol],
+    centre: FloatArray,
+) -> list[sympy.Expr]:
+    """Return the constant and the terms of which `forms` are sums, without their coefficients."""
+    ring = Polynomialization(dict.fromkeys(states, sympy.S.Zero), forms)
+    return Observables(ring, deviations, list(centre)).field_terms(ring.forms)

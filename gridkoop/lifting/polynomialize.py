@@ -1,7 +1,7 @@
 """The paper's procedure: name each elementary term, and add its Lie derivative."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy
@@ -35,10 +35,15 @@ class _RefusedError(Exception):
 
 
 class Polynomialization:
-    """An ODE in polynomial form. `variables` starts with the states; `fields` are their rates."""
+    """An ODE in polynomial form. `variables` starts with the states; `fields` are their rates.
 
-    def __init__(self, equations: Mapping[sympy.Symbol, sympy.Expr]) -> None:
-        self.equations = dict(equations)
+    `forms` are further expressions, written in the same variables.
+    """
+
+    def __init__(
+        self, equations: Mapping[sympy.Symbol, sympy.Expr], forms: Sequence[sympy.Expr] = ()
+    ) -> None:
+        self.equations, self._forms = dict(equations), forms
         self._bases = Bases()
         self._build()
         while self._bases.refined:
@@ -66,6 +71,10 @@ class Polynomialization:
                 raise GridkoopError(
                     f"Cannot lift {term} in the equation of {state}: {reason}"
                 ) from None
+        try:
+            self.forms = [self.convert(form) for form in self._forms]
+        except _RefusedError as refusal:
+            raise GridkoopError("Cannot lift {}: {}".format(*refusal.args)) from None
 
     def rate(self, index: int) -> Polynomial:
         """Return the expanded time derivative of a variable."""

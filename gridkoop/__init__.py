@@ -1,0 +1,84 @@
+"""Koopman analysis of power-system swings. Names load on first use, so importing is cheap."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gridkoop.errors import GridkoopError, GridkoopWarning, IslandingError
+from gridkoop.hookspecs import hookimpl
+from gridkoop.registry import register
+
+if TYPE_CHECKING:
+    from gridkoop.casefiles.load import load_case
+    from gridkoop.grid.build import from_pandapower
+    from gridkoop.grid.machine import Machine, Parameter, Terminal
+    from gridkoop.koopman.dictionary import Dictionary, dictionary
+    from gridkoop.koopman.fitting import fit
+    from gridkoop.koopman.kalman import KalmanFilter
+    from gridkoop.koopman.model import KoopmanModel, load
+    from gridkoop.koopman.training import Operator, TrainingData, VectorField
+    from gridkoop.lifting.elementary import Elementary
+    from gridkoop.lifting.lifted import lift
+    from gridkoop.recordings.reading import read
+    from gridkoop.recordings.states import read_states
+    from gridkoop.ringdown.assessment import assess
+    from gridkoop.stability.calibration import calibrate
+    from gridkoop.stability.clearing import clearing_time
+    from gridkoop.stability.region import region_of_attraction
+    from gridkoop.stability.screening import screen
+    from gridkoop.system.events import Fault, GeneratorTrip, LoadStep, Scenario, Trip
+    from gridkoop.system.measure import measure
+    from gridkoop.system.model import Model
+    from gridkoop.system.simulate import sample, simulate
+    from gridkoop.system.trajectory import Trajectory
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "casefiles.load": "load_case",
+    "grid.build": "from_pandapower",
+    "grid.machine": "Machine Parameter Terminal",
+    "koopman.dictionary": "Dictionary dictionary",
+    "koopman.fitting": "fit",
+    "koopman.kalman": "KalmanFilter",
+    "koopman.model": "KoopmanModel load",
+    "koopman.training": "Operator TrainingData VectorField",
+    "lifting.elementary": "Elementary",
+    "lifting.lifted": "lift",
+    "recordings.reading": "read",
+    "recordings.states": "read_states",
+    "ringdown.assessment": "assess",
+    "stability.calibration": "calibrate",
+    "stability.clearing": "clearing_time",
+    "stability.region": "region_of_attraction",
+    "stability.screening": "screen",
+    "system.events": "Fault GeneratorTrip LoadStep Scenario Trip",
+    "system.measure": "measure",
+    "system.model": "Model",
+    "system.simulate": "sample simulate",
+    "system.trajectory": "Trajectory",
+}
+
+__all__ = [
+    "Dictionary", "Elementary", "Fault", "GeneratorTrip", "GridkoopError", "GridkoopWarning",
+    "IslandingError", "KalmanFilter", "KoopmanModel", "LoadStep", "Machine", "Model", "Operator",
+    "Parameter", "Scenario", "Terminal", "TrainingData", "Trajectory", "Trip", "VectorField",
+    "assess", "calibrate", "clearing_time", "dictionary", "fit", "from_pandapower", "hookimpl",
+    "lift", "load", "load_case", "measure", "read", "read_states", "region_of_attraction",
+    "register", "sample", "screen", "simulate",
+]  # fmt: skip
+
+
+def _load(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"gridkoop.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'gridkoop' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one that loads lazily
+    __getattr__ = _load

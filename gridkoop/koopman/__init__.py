@@ -1,0 +1,1 @@
+"""Dictionaries, learned models, and what is done with them: prediction and estimation."""

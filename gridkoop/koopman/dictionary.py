@@ -1,0 +1,179 @@
+"""A set of observables: named functions of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+
+from gridkoop.arrays import FloatArray
+from gridkoop.compiled.program import Program, assemble
+from gridkoop.compiled.tape import Tape, record
+from gridkoop.errors import GridkoopError, whole, within_limit
+from gridkoop.koopman.space import Signals, Space
+from gridkoop.lifting.lifted import as_expression, lift, span_of
+from gridkoop.lifting.observables import MAX_OBSERVABLES
+from gridkoop.registry import registry
+from gridkoop.system.model import Model, as_states
+from gridkoop.system.simulate import check_model
+from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
+
+_LANES = 32
+_MOST_DELAYED = 8_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dictionary:
+    """Observables g(x). Build one with `from_expressions`, `from_lifting` or `from_delays`."""
+
+    space: Space
+    tape: Tape
+    names: list[str]
+    #: For each state: the observable that is a·(x − centre) + b of it, a, and b. None if any lacks.
+    carriers: FloatArray | None
+    #: For each state, the observables in its own equation.
+    structure: list[list[int]] | None = None
+    delays: int = 0
+    name: str = "custom"
+    #: Gives the functions that span what a PMU measures.
+    sensing: Callable[[], Dictionary | None] = field(default=lambda: None)
+
+    @staticmethod
+    def from_expressions(
+        model: Model, expressions: Iterable[Any], names: Sequence[str] | None = None
+    ) -> Dictionary:
+        """Return the dictionary of sympy `expressions` in `model.states` or `model.deviations`."""
+        check_model(model)
+        terms: list[sympy.Expr] = []
+        for expression in expressions:
+            terms.append(as_expression(expression, f"Observable {len(terms) + 1}"))
+            within_limit("Too many observables", len(terms), MAX_OBSERVABLES)
+        if not terms:
+            raise GridkoopError("A dictionary needs at least one observable.")
+        labels = [sympy.sstr(e, full_prec=False) for e in terms] if names is None else list(names)
+        if len(labels) != len(terms):
+            raise GridkoopError(f"There are {len(terms)} observables and {len(labels)} names.")
+        space = Space.of(model)
+        aliases = {
+            deviation: state - sympy.Float(value) if value else state
+            for deviation, state, value in zip(
+                model.deviations, model.states, space.centre, strict=True
+            )
+        }
+        tape = record(model.states, terms, aliases)
+        carriers = _carriers(model, terms, space.centre)
+        return Dictionary(
+            space, tape, list(map(str, labels)), carriers, sensing=partial(_sensing, model)
+        )
+
+    @staticmethod
+    def from_lifting(model: Model, depth: int = 1, couplings: int | None = None) -> Dictionary:
+        """Return the terms of the model's lifted equations, and which state uses which."""
+        check_model(model)
+        terms = lift(model.equations(couplings)).terms(model.deviations, model.centre, depth)
+        made = Dictionary.from_expressions(model, terms.expressions, terms.names)
+        return replace(made, structure=terms.structure)
+
+    @staticmethod
+    def from_delays(model: Model, delays: int) -> Dictionary:
+        """Return the deviations now and at each of the `delays` samples before."""
+        check_model(model)
+        space, copies = Space.of(model), whole("delays", delays) + 1
+        count = len(space.names) * copies
+        within_limit("Too many delayed observables", count, _MOST_DELAYED, "Use fewer delays.")
+        names = [
+            f"{name}[{-lag}]" if lag else name for lag in range(copies) for name in space.names
+        ]
+        centre = np.tile(space.centre, copies)
+        steps = [("const", float(value), 0) for value in centre]
+        steps += [("sub", i, count + i) for i in range(count)]
+        tape = Tape(count, tuple(steps), tuple(range(2 * count, 3 * count)))
+        stacked = replace(
+            space, names=(*names,), units=space.units * copies, centre=centre, floating=False
+        )
+        carriers = np.column_stack([np.arange(count), np.ones(count), np.zeros(count)])
+        return Dictionary(stacked, tape, names, carriers, delays=delays)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"<Dictionary {self.name}: {len(self)} observables of {self.space.case}>"
+
+    @property
+    def signals(self) -> list[str]:
+        """The names that data must have."""
+        return list(self.space.names[: len(self.space.names) // (self.delays + 1)])
+
+    def embed(self, x: FloatArray) -> FloatArray:
+        """Return each sample with its `delays` predecessors beside it."""
+        if not self.delays:
+            return x
+        rows = max(len(x) - self.delays, 0)
+        return np.hstack([x[self.delays - lag :][:rows] for lag in range(self.delays + 1)])
+
+    def __call__(self, x: ArrayLike) -> FloatArray:
+        """Return g at one state (n,) or at many (samples, n); with delays, `delays` rows fewer."""
+        states = as_states(x, self.signals)
+        points = self.embed(np.atleast_2d(states))
+        within_limit("Too many numbers to hold", len(points) * len(self), MAX_NUMBERS)
+        values = self.values(points)
+        return values[0] if states.ndim == 1 and not self.delays else values
+
+    def values(self, points: FloatArray) -> FloatArray:
+        """Return g at embedded `points`, or say which observable is not defined where."""
+        values = self.program(points)
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspect = not np.isfinite(values.sum())
+        if suspect and (bad := np.argwhere(~np.isfinite(values))).size:
+            row, column = bad[0]
+            state = zip(self.space.names[:6], points[row], strict=False)
+            raise GridkoopError(
+                f"The observable {self.names[column]} is not defined at "
+                f"{', '.join(f'{name} = {value:.6g}' for name, value in state)}: "
+                "that state is outside its domain."
+            )
+        return values
+
+    @cached_property
+    def program(self) -> Program:
+        return assemble(self.tape, _LANES if len(self.tape.steps) < 100_000 else 4)
+
+
+def _carriers(model: Model, terms: list[sympy.Expr], centre: FloatArray) -> FloatArray | None:
+    position = {state: (i, centre[i]) for i, state in enumerate(model.states)}
+    position |= {deviation: (i, 0.0) for i, deviation in enumerate(model.deviations)}
+    found: dict[int, tuple[int, float, float]] = {}
+    for index, term in enumerate(terms):
+        offset, moving = term.as_coeff_Add()
+        slope, symbol = moving.as_coeff_Mul()
+        if symbol in position:
+            state, origin = position[symbol]
+            found.setdefault(state, (index, float(slope), float(offset + slope * origin)))
+    return np.array([found[i] for i in range(len(centre))]) if len(found) == len(centre) else None
+
+
+def _sensing(model: Model) -> Dictionary | None:
+    forms = model.output_forms()
+    if forms is None:
+        return None
+    try:
+        terms = span_of(forms, model.states, model.deviations, model.centre)
+    except GridkoopError:  # an output that cannot be lifted is regressed on the dictionary
+        return None
+    return Dictionary.from_expressions(model, terms, [f"term {k}" for k in range(len(terms))])
+
+
+def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictionary:
+    """Return a registered dictionary for `model`; one that needs no equations takes a recording."""
+    entry, stated = registry().find("dictionaries", name)
+    model = Signals(model) if isinstance(model, Trajectory) else model
+    check_model(model)
+    made: Dictionary = entry.make(Dictionary, model, **(stated | options))
+    chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())
+    return replace(made, name=f"{entry.name}:{chosen}" if chosen else entry.name)

@@ -1,0 +1,245 @@
+"""A learned model, and what it can say."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.errors import GridkoopError, positive, unknown, warn
+from gridkoop.files import PathLike
+from gridkoop.koopman import storage, trust
+from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.koopman.ensemble import MEMBERS
+from gridkoop.koopman.evidence import Extent
+from gridkoop.koopman.knowledge import Knowledge
+from gridkoop.koopman.linear import LinearModel
+from gridkoop.koopman.modes import eigenvalue_table, learned_jacobian, mode_table
+from gridkoop.koopman.motion import Motion
+from gridkoop.koopman.storage import Summary
+from gridkoop.system.model import as_start, as_states
+from gridkoop.system.trajectory import Trajectory, sample_times
+
+METHODS = ("relift", "linear")
+_FEW_MEMBERS = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction(Trajectory):
+    """A predicted run: NaN from `diverged_at` on. `lower` and `upper` are its band, if asked for."""
+
+    diverged_at: float | None = field(default=None, kw_only=True)
+    lower: FloatArray | None = field(default=None, kw_only=True)
+    upper: FloatArray | None = field(default=None, kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+
+
+class KoopmanModel:
+    """What `fit` learned. `rank` and `condition` are those of its regression."""
+
+    def __init__(
+        self, motion: Motion, extent: Extent, knowledge: Knowledge, summary: Summary
+    ) -> None:
+        self.motion, self.extent, self.knowledge, self.summary = motion, extent, knowledge, summary
+        self.dictionary: Dictionary = motion.dictionary
+        self.space, self.dt = motion.dictionary.space, motion.dt
+        self.estimator, self.rank, self.condition = (
+            summary.estimator,
+            summary.rank,
+            summary.condition,
+        )
+        self.state_names = self.dictionary.signals
+        self._members: list[Motion] = []
+
+    def __repr__(self) -> str:
+        return (
+            f"<KoopmanModel of {self.space.case}: {self.dictionary.name} ({len(self.dictionary)} "
+            f"observables), {self.estimator}, rank {self.rank}, condition {self.condition:.2g}>"
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.summary.warnings
+
+    @property
+    def linear(self) -> LinearModel:
+        if (linear := self.knowledge.linear) is None:
+            raise GridkoopError("This model was too large to be saved with its linear operator.")
+        return linear
+
+    @property
+    def operator(self) -> FloatArray:
+        """K, with g(next state) = K·g(state)."""
+        return self.linear.matrix.copy()
+
+    @property
+    def eigenvalues(self) -> ComplexArray:
+        """Of the operator, in continuous time (1/s), least damped first."""
+        return self.linear.eigenvalues
+
+    @property
+    def spectral_radius(self) -> float:
+        return float(np.abs(self.linear.multipliers).max(initial=0))
+
+    def eigenfunctions(self, x: ArrayLike) -> ComplexArray:
+        """Return the value of each eigenfunction at the states `x`."""
+        return np.asarray(self.dictionary(x) @ self.linear.vectors[0].T)
+
+    @property
+    def koopman_modes(self) -> ComplexArray:
+        """(states, eigenvalues): times the eigenfunctions, these sum to the state, less a constant."""
+        return np.asarray(
+            self.linear.readout[: len(self.state_names), :-1] @ self.linear.vectors[1]
+        )
+
+    def spectrum(self) -> Any:
+        """Return every eigenvalue with its `residual` in 1/s; a large one marks it as spurious."""
+        return eigenvalue_table(self.eigenvalues).assign(residual=self.linear.residuals())
+
+    def modes(self, real: bool = False) -> Any:
+        """Return the oscillatory modes at rest, slowest first; with `real`, the others too.
+
+        They are those of the re-lifted motion, which are far closer than the operator's.
+        """
+        slope = learned_jacobian(self.motion, self.extent.rms)
+        step = None if self.motion.continuous else self.dt
+        return mode_table(slope, step, self.space, len(self.state_names), real)
+
+    def equations(self, digits: int = 5) -> dict[str, str]:
+        """Return each state's derivative as text; from an operator, its mean rate over a step."""
+        matrix = self.motion.matrix[:, :-1]
+        if not self.motion.continuous:
+            matrix = (matrix - self.linear.readout[:, :-1]) / self.dt
+        texts = {}
+        for name, row in zip(self.state_names, matrix, strict=False):
+            terms = [
+                f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.{digits}g}*{self.dictionary.names[j]}".removesuffix(
+                    "*1"
+                )
+                for j in np.flatnonzero(np.abs(row) > 1e-10 * np.abs(row).max())
+            ]
+            texts[name] = " ".join(terms).removeprefix("+ ") or "0"
+        return texts
+
+    def members(self, count: int = MEMBERS) -> list[Motion]:
+        """Return motions learned from resampled data; none if a large model was saved without."""
+        for matrix in self.knowledge.members(count)[len(self._members) :]:
+            self._members.append(replace(self.motion, matrix=matrix))
+        return self._members[:count]
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """The warnings on structure and on excitation, if either is due."""
+        if misfit := trust.misfit_warning(self.knowledge.misfit, self.motion):
+            return tuple(misfit)
+        noisy = (self.extent.noise > 1e-5 * self.extent.rms).any()
+        poor = self.rank < self.summary.unknowns or self.condition > 1e7
+        members = (
+            self.members(2 * _FEW_MEMBERS)
+            if (noisy or poor) and self.knowledge.cheap_to_resample
+            else []
+        )
+        return tuple(trust.excitation_warning(self.motion, members, self.extent) if members else ())
+
+    def predict(
+        self,
+        x0: ArrayLike,
+        duration: float = 3.0,
+        method: str = "relift",
+        band: float | None = None,
+    ) -> Prediction:
+        """Predict from `x0` at the training step. `band` (0.9, say) adds `lower` and `upper`.
+
+        "relift" lifts the state anew at each step; "linear" applies the operator alone. With
+        delays, `x0` is the last `delays` + 1 samples, oldest first.
+        """
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
+        start = self._start(x0)
+        self.dictionary.values(start[None])
+        steps = max(1, math.ceil(min(positive("duration", duration) / self.dt, 1e15) - 1e-6))
+        times = sample_times(steps * self.dt, self.dt, len(start) * (MEMBERS if band else 1))
+        if method == "relift":
+            x = self.motion.run(start, times)
+        else:
+            bound = max(self.motion.bound, 10 * np.abs(start - self.space.centre).max())
+            x = self.linear.run(
+                self.dictionary.values(start[None])[0], len(times), self.space.centre, bound
+            )
+        lost = np.flatnonzero(np.isnan(x[:, 0]))
+        diverged_at = float(times[lost[0]]) if lost.size else None
+        messages = []
+        if diverged_at is not None:
+            messages.append(
+                f"The {method} prediction diverged at {diverged_at:.4g} s; it is NaN from there on."
+            )
+        elif self.extent.reach(self.space, x) > trust.FAR:
+            vouched = (
+                method == "relift"
+                and self.dictionary.structure
+                and self.knowledge.cheap_to_resample
+            )
+            others = (
+                [member.run(start, times) for member in self.members(_FEW_MEMBERS)]
+                if vouched
+                else []
+            )
+            messages += trust.extrapolation_warning(self.space, self.extent, x, others)
+        shown = len(self.state_names)
+        lower, upper = (
+            (None, None) if band is None else self._band(start, times, x, band)[:, :, :shown]
+        )
+        return Prediction(
+            times,
+            x[:, :shown],
+            self.state_names,
+            notes=self.space.notes,
+            diverged_at=diverged_at,
+            lower=lower,
+            upper=upper,
+            warnings=tuple(map(warn, messages)),
+        )
+
+    def _start(self, x0: ArrayLike) -> FloatArray:
+        if not (delays := self.dictionary.delays):
+            return as_start(x0, self.state_names)
+        history = np.atleast_2d(as_states(x0, self.state_names, "x0"))
+        if len(history) <= delays:
+            raise GridkoopError(
+                f"With {delays} delays, x0 is the last {delays + 1} samples, not {len(history)}."
+            )
+        return as_start(self.dictionary.embed(history)[-1], self.space.names)
+
+    def _band(
+        self, start: FloatArray, times: FloatArray, x: FloatArray, level: float
+    ) -> FloatArray:
+        """Return the band of the members' re-lifted runs, widened to hold `x` and by the misfit."""
+        from scipy.stats import t as student
+
+        if not positive("band", level) < 1:
+            raise GridkoopError(f"band is a probability below 1, such as 0.9, not {level}.")
+        if not (members := self.members()):
+            raise GridkoopError("This model was too large to be saved with what a band needs.")
+        runs = np.array([member.run(start, times) for member in members])
+        misfit = self.knowledge.misfit
+        unexplained = misfit.excess * np.sqrt(times / misfit.seconds)[:, None]
+        half = student.ppf((1 + level) / 2, len(runs) - 1) * np.hypot(
+            runs.std(axis=0, ddof=1), unexplained
+        )
+        middle = runs.mean(axis=0)
+        band = np.array([np.minimum(middle - half, x), np.maximum(middle + half, x)])
+        return np.where(np.isnan(band), np.array([-np.inf, np.inf])[:, None, None], band)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, atomically. It holds numbers and names, and no code."""
+        storage.write(path, self.motion, self.extent, self.knowledge.stored(), self.summary)
+
+
+def load(path: PathLike) -> KoopmanModel:
+    """Return the model that `KoopmanModel.save` wrote."""
+    return KoopmanModel(*storage.read(path))

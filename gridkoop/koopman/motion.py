@@ -1,0 +1,123 @@
+"""The learned motion of the states, lifted anew at every step: a map, or a vector field."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gridkoop.arrays import FloatArray
+from gridkoop.compiled.flow import Flow, Watch, integrate
+from gridkoop.compiled.program import Program, assemble
+from gridkoop.koopman.dictionary import Dictionary
+
+_STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may span
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """`matrix`·[g(x), 1] is dx/dt if `continuous`, and else the state `dt` later.
+
+    A state further than `bound` from the centre has diverged.
+    """
+
+    dictionary: Dictionary
+    matrix: FloatArray
+    continuous: bool
+    dt: float
+    bound: float
+
+    @cached_property
+    def program(self) -> Program:
+        tape = self.dictionary.tape
+        one = tape.inputs + len(tape.steps)
+        with_one = replace(
+            tape, steps=(*tape.steps, ("const", 1.0, 0)), outputs=(*tape.outputs, one)
+        )
+        return assemble(with_one, matrix=csr_array(self.matrix))
+
+    @cached_property
+    def _transposed(self) -> FloatArray:
+        return np.ascontiguousarray(self.matrix[:, :-1].T)
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        return np.asarray(self.dictionary.program(points) @ self._transposed + self.matrix[:, -1])
+
+    def rates(self, points: FloatArray) -> FloatArray:
+        """Return dx/dt; of a map, by a third-order difference of its iterates."""
+        if self.continuous:
+            return self(points)
+        one = self(points)
+        two = self(one)
+        return (18 * one - 11 * points - 9 * two + 2 * self(two)) / (6 * self.dt)
+
+    def advance(self, points: FloatArray, seconds: float) -> FloatArray:
+        """Return where each of `points` is after `seconds`, which need not be whole steps."""
+        if self.continuous:
+            count = max(1, math.ceil(seconds / self._stage - 1e-6))
+            h = seconds / count
+            for _ in range(count):
+                a = self(points)
+                b = self(points + h / 2 * a)
+                c = self(points + h / 2 * b)
+                points = points + h / 6 * (a + 2 * (b + c) + self(points + h * c))
+            return points
+        steps, part = divmod(seconds / self.dt + 1e-6, 1)
+        exact = part < 2e-6
+        path = [points]
+        for _ in range(int(steps) if exact else max(int(steps) + 1, 3)):
+            path = [*path[-3:], self(path[-1])]
+        if exact:
+            return path[-1]
+        s = min(steps, 2) + part - 1e-6  # Lagrange's cubic through the last four iterates
+        return (s - 2) * (s - 3) * (s / 2 * path[1] - (s - 1) / 6 * path[0]) + s * (s - 1) * (
+            (s - 2) / 6 * path[3] - (s - 3) / 2 * path[2]
+        )
+
+    @cached_property
+    def _stage(self) -> float:
+        """A step that is short against the fastest mode at the centre."""
+        from gridkoop.system.calculus import jacobian, typical_size
+
+        centre = self.dictionary.space.centre
+        slope = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
+        return float(
+            min(_STAGE_STEP * self.dt, 0.1 / (np.abs(np.linalg.eigvals(slope)).max() + 1e-12))
+        )
+
+    def run(self, x0: FloatArray, times: FloatArray) -> FloatArray:
+        """Return the states at `times`, NaN from where they diverge. A map needs steps of `dt`."""
+        from gridkoop.compiled.kernels import iterate
+
+        centre = self.dictionary.space.centre
+        bound = max(self.bound, 10 * np.abs(x0 - centre).max())
+        if self.continuous:
+            watch = Watch(np.arange(len(x0)), centre, (0.0,))
+            return integrate(self.program, x0, times, scale=self._scale, watch=watch, limit=bound).x
+        out = np.full((len(times), len(x0)), np.nan)
+        out[0] = x0
+        iterate(*self.program.start(), self.program.result, out, centre, bound)
+        return out
+
+    @property
+    def _scale(self) -> FloatArray:
+        return np.full(len(self.matrix), min(1.0, 1e-3 * self.bound))
+
+    def follow(self, x0: FloatArray, seconds: float, watch: Watch, limit: float) -> Flow:
+        """Go on for `seconds`, or until the motion diverges or the separation passes `limit`."""
+        times = np.array([0.0, seconds])
+        if self.continuous:
+            return integrate(
+                self.program, x0, times, tolerance=1e-7, scale=self._scale, watch=watch, limit=limit
+            )
+        peak, steps, x = 0.0, math.ceil(seconds / self.dt - 1e-6), x0[None]
+        for done in range(0, steps, 128):
+            x = self.run(x[-1], np.empty(min(128, steps - done) + 1))
+            separation = watch(x)
+            if not (separation <= limit).all():
+                at = int(np.argmin(separation <= limit))
+                last = x[at] if np.isfinite(x[at]).all() else x[at - 1]
+                return Flow(x, last, float(watch(last)), (done + at) * self.dt)
+            peak = max(peak, float(separation.max()))
+        return Flow(x, x[-1], peak, None)

@@ -1,0 +1,96 @@
+"""Users' trajectories, checked and cut into what can be learned from."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError
+from gridkoop.system.measure import measure
+from gridkoop.system.simulate import Simulation
+from gridkoop.system.trajectory import Trajectory
+
+_LONGEST = 50_000  # samples in one piece of a run
+
+
+@dataclass(frozen=True)
+class Run:
+    """Complete samples at distinct times, and a way to get what PMUs saw at those times."""
+
+    t: FloatArray
+    x: FloatArray
+    topology: str | None = None
+    measured: Callable[[], Trajectory] | None = None
+
+
+def usable_runs(
+    data: Trajectory | Iterable[Trajectory],
+    names: Sequence[str],
+    measurements: Trajectory | Iterable[Trajectory] | None = None,
+    embed: Callable[[FloatArray], FloatArray] = lambda x: x,
+) -> Iterator[Run]:
+    """Yield each trajectory after its last event, without incomplete samples."""
+    beside = None if measurements is None else _each(measurements)
+    for number, run in enumerate(_each(data), 1):
+        t, x, topology = run.t, embed(run.columns(names)), None
+        t = t[len(t) - len(x) :]
+        keep = np.diff(t, append=np.inf) > 0
+        if not np.isfinite(x).all():
+            if np.isinf(x).any():
+                raise GridkoopError(f"Run {number} holds an infinite value; mark gaps with NaN.")
+            keep &= np.isfinite(x).all(axis=1)
+        if isinstance(run, Simulation):
+            keep &= t >= run.stages[-1][0] - 1e-9
+            topology = run.stages[-1][1].topology
+        source = run if beside is None else next(beside, None)
+        if source is None:
+            raise GridkoopError(f"There are no measurements for run {number}; give one for each.")
+        t, x = (t, x) if keep.all() else (t[keep], x[keep])
+        for first in range(0, len(t) - 1, _LONGEST):
+            piece = slice(first, first + _LONGEST + 1)
+            yield Run(t[piece], x[piece], topology, _measured(source, given=beside is not None))
+
+
+def _measured(source: Trajectory, given: bool) -> Callable[[], Trajectory] | None:
+    if given:
+        return lambda: source
+    if isinstance(source, Simulation):
+        return lambda: measure(source.stages[0][1], source, noise=0.0)
+    return None
+
+
+def _each(data: object) -> Iterator[Trajectory]:
+    items = [data] if isinstance(data, Trajectory) or not isinstance(data, Iterable) else data
+    for item in items:
+        if not isinstance(item, Trajectory):
+            raise GridkoopError(
+                f"Training data is a Trajectory or many, not {type(item).__name__}. "
+                "Wrap arrays as Trajectory(t, x, names)."
+            )
+        yield item
+
+
+def typical_step(runs: Sequence[Run]) -> float:
+    """Return the sampling step: the mean of the steps near the median, as stamps may be rounded."""
+    steps = np.concatenate([np.diff(run.t) for run in runs[:64]])
+    middle = np.quantile(steps, 0.5, method="lower")
+    if np.mean(np.abs(steps - middle) < 1e-6 * middle) < 0.9:
+        middle = steps[np.abs(steps - middle) < 0.26 * middle].mean()
+    return float(f"{middle:.12g}")
+
+
+def even_steps(t: FloatArray, dt: float) -> FloatArray:
+    """Return 1 at each sample that the next one follows by `dt`, and 0 elsewhere."""
+    steps = np.diff(t)
+    even = np.abs(steps - dt) < 1e-3 * dt
+    if not even.all():
+        # Rounded stamps stray from an even grid by a bounded amount; uneven ones do not.
+        counts = np.round(steps / dt)
+        stray = t - dt * np.concatenate([[0], np.cumsum(counts)])
+        if np.ptp(stray - np.linspace(stray[0], stray[-1], len(t))) < 0.3 * dt:
+            rounded = len(np.unique(np.round(steps[counts == 1] / dt, 3))) <= 3
+            if rounded and abs(stray[-1] - stray[0]) < 0.15 * dt + 1e-3 * (t[-1] - t[0]):
+                even = (counts == 1) & (np.abs(steps - dt) < 0.26 * dt)
+                even[-1] &= np.abs(steps[-1] - steps[:-1]).min(initial=dt) < 1e-3 * dt
+    return np.append(even, False).astype(float)

@@ -1,0 +1,77 @@
+"""What a learned model knows of its states: their names and kinds, and no parameter."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.errors import GridkoopError
+from gridkoop.system.model import Model
+from gridkoop.system.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The states of a system. With `floating`, no infinite bus holds the common angle."""
+
+    case: str
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    centre: FloatArray
+    angles: IntArray
+    speeds: IntArray
+    floating: bool
+    topology: str
+    notes: tuple[str, ...]
+
+    @staticmethod
+    def of(model: Model) -> "Space":
+        floating = len(model.angles) > 1 and not model.watch.references
+        return Space(
+            model.name,
+            tuple(model.state_names),
+            model.units,
+            model.centre,
+            model.angles,
+            model.speeds,
+            floating,
+            model.topology,
+            model.notes,
+        )
+
+    def relative(self, difference: FloatArray) -> FloatArray:
+        """Return differences of states without the turn that all angles share."""
+        if not self.floating:
+            return difference
+        relative = difference.copy()
+        relative[..., self.angles] -= difference[..., self.angles].mean(axis=-1, keepdims=True)
+        return relative
+
+    def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """Return the largest error at each sample: of any relative angle, or else of any state."""
+        gap = a - b
+        if self.floating:
+            return np.asarray(np.ptp(gap[..., self.angles], axis=-1))
+        return np.asarray(np.abs(gap[..., self.angles] if self.angles.size else gap).max(axis=-1))
+
+
+class Signals(Model):
+    """Recorded signals in a model's place, for dictionaries that need no equations."""
+
+    def __init__(self, run: Trajectory) -> None:
+        self.name = "the recording"
+        self._states = tuple(map(sympy.Symbol, run.names))
+        self.angles = self.speeds = np.zeros(0, np.int64)
+        self.units = ("",) * len(run.names)
+
+    @cached_property
+    def _rest(self) -> tuple[FloatArray, bool]:
+        return np.zeros(len(self._states)), False
+
+    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+        raise GridkoopError("This dictionary comes from a model's equations; a recording has none.")
+
+    def output_forms(self) -> None:
+        return None

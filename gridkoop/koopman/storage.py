@@ -1,0 +1,223 @@
+"""The saved model: a zip of plain arrays and one JSON header. docs/formats.md has the layout."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.compiled.opcodes import CALL_PREFIX
+from gridkoop.compiled.tape import Tape
+from gridkoop.errors import GridkoopError, within_limit
+from gridkoop.files import PathLike, existing_file, write_atomically
+from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.koopman.evidence import Extent, Misfit
+from gridkoop.koopman.knowledge import Stored
+from gridkoop.koopman.linear import LinearModel
+from gridkoop.koopman.motion import Motion
+from gridkoop.koopman.sensors import Sensors
+from gridkoop.koopman.space import Space
+from gridkoop.registry import registry
+
+FORMAT = 1
+MAX_BYTES = 4_000_000_000
+_KIND = "gridkoop model"
+_SENSORS = {True: "relift_sensors", False: "linear_sensors"}
+_SQUARES = ("matrix", "factor", "projected", "leftover")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a fit reports."""
+
+    estimator: str
+    samples: int
+    rank: int
+    unknowns: int
+    condition: float
+    warnings: tuple[str, ...]
+
+
+def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summary: Summary) -> None:
+    dictionary, space = motion.dictionary, motion.dictionary.space
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "space": {f.name: np.asarray(getattr(space, f.name)).tolist() for f in fields(space)},
+        "dictionary": {
+            key: getattr(dictionary, key) for key in ("name", "names", "structure", "delays")
+        },
+        "tape": vars(dictionary.tape),
+        "motion": {"continuous": motion.continuous, "dt": motion.dt, "bound": motion.bound},
+        "summary": asdict(summary) | {"condition": repr(summary.condition)},
+        "misfit_seconds": stored.misfit.seconds,
+    }
+    # Members differ from the motion only where it has terms, which for a large grid is rarely.
+    members = np.reshape(stored.matrices, (len(stored.matrices), motion.matrix.size))
+    varying = np.flatnonzero((members != motion.matrix.ravel()).any(axis=0))
+    arrays = {"motion": motion.matrix, "members": members[:, varying], "members_at": varying}
+    arrays |= {f"extent_{key}": value for key, value in vars(extent).items()}
+    arrays |= {
+        f"misfit_{key}": getattr(stored.misfit, key) for key in ("error", "expected", "moved")
+    }
+    if dictionary.carriers is not None:
+        arrays["carriers"] = dictionary.carriers
+    if stored.linear is not None:
+        arrays |= {f"linear_{key}": getattr(stored.linear, key) for key in (*_SQUARES, "readout")}
+    for relifted, key in _SENSORS.items():
+        if sensors := stored.maps[relifted]:
+            header[key] = {"names": sensors.names, "tape": vars(sensors.terms.tape)}
+            arrays |= {f"{key}_matrix": sensors.matrix, f"{key}_error": sensors.error}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, np.asarray(array, float), allow_pickle=False)
+    write_atomically(path, buffer.getvalue())
+
+
+def read(path: PathLike) -> tuple[Motion, Extent, Stored, Summary]:
+    file = existing_file(path, MAX_BYTES)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            within_limit(f"{file} is too large. Its bytes, unpacked", unpacked, MAX_BYTES)
+            header = json.loads(archive.read("header.json"))
+            if header["kind"] != _KIND:
+                raise ValueError("its header is of another kind")
+            if header["format"] != FORMAT:
+                raise GridkoopError(
+                    f"{file} has format {header['format']}, from a newer gridkoop; "
+                    f"this one reads format {FORMAT}. Upgrade gridkoop to open it."
+                )
+            return _Reader(archive, header).model()
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, IndexError, TypeError,
+        ValueError, AttributeError, RuntimeError, OverflowError,
+    ) as error:  # fmt: skip
+        raise GridkoopError(
+            f"{file} is not a whole gridkoop model: it is cut short, damaged, or another kind of file ({error})."
+        ) from None
+
+
+class _Reader:
+    """Checks every shape and index, since the kernels that will use them check none."""
+
+    def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any]) -> None:
+        self._archive, self._header = archive, header
+        self._n = len(header["space"]["names"])
+
+    def _has(self, name: str) -> bool:
+        return f"{name}.npy" in self._archive.namelist()
+
+    def _array(self, name: str, *shape: int | None) -> FloatArray:
+        stream = io.BytesIO(self._archive.read(f"{name}.npy"))
+        np.lib.format.read_magic(stream)
+        found, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        if (
+            dtype != "<f8"
+            or len(found) != len(shape)
+            or any(w not in (None, f) for w, f in zip(shape, found, strict=True))
+        ):
+            raise ValueError(f"{name} has the wrong shape or type")
+        return (
+            np.frombuffer(stream.read(), dtype)
+            .reshape(found, order="F" if fortran else "C")
+            .copy(order="K")
+        )
+
+    def _tape(self, data: dict[str, Any]) -> Tape:
+        steps = tuple(
+            (str(o), float(a) if o == "const" else int(a), int(b)) for o, a, b in data["steps"]
+        )
+        tape = Tape(self._n, steps, tuple(map(int, data["outputs"])))
+        tape.check()
+        for operation, _, _ in steps:
+            name = operation.removeprefix(CALL_PREFIX)
+            if name != operation and name not in registry().entries["functions"]:
+                raise GridkoopError(
+                    f"The model uses the function {name}; load the plugin that provides it."
+                )
+        return tape
+
+    def _space(self) -> Space:
+        data = self._header["space"]
+        everything = np.arange(self._n)
+        return Space(
+            str(data["case"]),
+            tuple(map(str, data["names"])),
+            tuple(map(str, data["units"])),
+            np.array(data["centre"], float).reshape(self._n),
+            everything[np.array(data["angles"], int)],
+            everything[np.array(data["speeds"], int)],
+            bool(data["floating"]),
+            str(data["topology"]),
+            tuple(map(str, data["notes"])),
+        )
+
+    def _sensors(self, key: str, space: Space) -> Sensors | None:
+        if key not in self._header:
+            return None
+        names, tape = (
+            tuple(map(str, self._header[key]["names"])),
+            self._tape(self._header[key]["tape"]),
+        )
+        terms = Dictionary(space, tape, [f"term {k}" for k in range(len(tape.outputs))], None)
+        return Sensors(
+            names,
+            terms,
+            self._array(f"{key}_matrix", len(terms), len(names)),
+            self._array(f"{key}_error", len(names)),
+        )
+
+    def model(self) -> tuple[Motion, Extent, Stored, Summary]:
+        header, n, space = self._header, self._n, self._space()
+        carriers = self._array("carriers", n, 3) if self._has("carriers") else None
+        dictionary = Dictionary(
+            space, self._tape(header["tape"]), carriers=carriers, **header["dictionary"]
+        )
+        size, settings = len(dictionary.tape.outputs), header["motion"]
+        if (
+            len(dictionary) != size
+            or n % (dictionary.delays + 1)
+            or not 0 < settings["dt"] < np.inf
+        ):
+            raise ValueError("its header does not agree with itself")
+        motion = Motion(
+            dictionary,
+            self._array("motion", n, size + 1),
+            bool(settings["continuous"]),
+            float(settings["dt"]),
+            float(settings["bound"]),
+        )
+        varying = self._array("members_at", None).astype(int)
+        members = []
+        for values in self._array("members", None, len(varying))[:1000]:
+            members.append(motion.matrix.copy())
+            members[-1].flat[varying] = values
+        linear = None
+        if self._has("linear_matrix"):
+            squares = {key: self._array(f"linear_{key}", size, size) for key in _SQUARES}
+            linear = LinearModel(
+                readout=self._array("linear_readout", n, size + 1), dt=motion.dt, **squares
+            )
+        errors = [self._array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
+        maps = {relifted: self._sensors(key, space) for relifted, key in _SENSORS.items()}
+        rms, largest, noise = (
+            self._array(f"extent_{key}", n) for key in ("rms", "largest", "noise")
+        )
+        stated = header["summary"]
+        return (
+            motion,
+            Extent(rms, largest, noise, self._array("extent_anchors", None, n)),
+            Stored(Misfit(float(header["misfit_seconds"]), *errors), linear, members, maps),
+            Summary(
+                **stated
+                | {"condition": float(stated["condition"]), "warnings": tuple(stated["warnings"])}
+            ),
+        )
