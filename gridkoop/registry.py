@@ -72,6 +72,8 @@ class Registry:
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in KINDS}
         self.problems: list[str] = []
+        #: Plugins given as files, which a worker process must load for itself.
+        self.files: tuple[str, ...] = ()
         self._manager = pluggy.PluginManager("gridkoop")
         self._manager.add_hookspecs(hookspecs)
 
@@ -202,7 +204,10 @@ def register(
         names = [str(key) for p in provided.values() if isinstance(p, Mapping) for key in p]
         name = name or f"registered {', '.join(names)}"
     name = name or str(getattr(plugin, "__name__", type(plugin).__name__))
-    for problem in registry().load(name, importer):
+    problems = registry().load(name, importer)
+    if isinstance(plugin, str | Path) and not problems:
+        registry().files = tuple(dict.fromkeys([*registry().files, str(Path(plugin).resolve())]))
+    for problem in problems:
         warn(problem)
     return name
 

@@ -64,7 +64,7 @@ def two_areas(file: Path) -> gk.Model:
         data["machine"] | {"bus": g["bus"], "H": g["H"], "D": g["H"]} for g in data["generators"]
     ]
     model = gk.from_pandapower(net, machines)
-    model.scenario = gk.Scenario(gk.Fault(bus=7, duration=0.15), duration=5.0)
+    model.scenario = gk.Scenario(gk.Fault(bus=7, duration=0.28), duration=5.0)
     return model
 
 
@@ -80,5 +80,5 @@ def new_england_on_infinite_bus(file: Path) -> gk.Model:
     ]
     net.gen = net.gen.drop(large)
     model = gk.from_pandapower(net, pd.read_csv(file).query("bus != 39"), "name")
-    model.scenario = gk.Scenario(gk.Fault(bus=16, duration=0.13))
+    model.scenario = gk.Scenario(gk.Fault(bus=16, duration=0.1))
     return model

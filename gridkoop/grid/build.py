@@ -7,7 +7,7 @@ from gridkoop.errors import GridkoopError, unknown
 from gridkoop.grid.model import CHANNELS, GridModel
 from gridkoop.grid.plant import Plant
 from gridkoop.grid.powerflow import solve
-from gridkoop.grid.table import machine_rows
+from gridkoop.grid.table import table_rows
 from gridkoop.grid.topology import Topology
 from gridkoop.grid.units import MachineChoice
 from gridkoop.system.model import Model
@@ -34,7 +34,7 @@ def from_pandapower(
     for channel in channels:
         if channel not in CHANNELS:
             raise unknown("channel", channel, CHANNELS)
-    rows, flow = machine_rows(machines), solve(net)
+    rows, flow = table_rows(machines, "machine table"), solve(net)
     plant = Plant(flow, Topology(flow, bus_ids), rows, machine, typical, plain_names)
     return GridModel(plant, str(net.name or "grid"), channels)
 

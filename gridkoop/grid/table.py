@@ -1,4 +1,4 @@
-"""The machine table, as people write it."""
+"""Tables of machines or contingencies, as people write them."""
 
 import math
 import re
@@ -52,21 +52,21 @@ class Row:
         return default if text is None else text.lower() in _TRUE
 
 
-def machine_rows(machines: Any) -> list[Row]:
+def table_rows(table: Any, what: str) -> list[Row]:
     """Return the rows of a DataFrame, of a list of mappings, or of a file."""
     import pandas as pd
 
-    if machines is None:
+    if table is None:
         return []
-    if isinstance(machines, str | Path):
-        source, frame = Path(machines).name, read_records(machines)
-    elif isinstance(machines, pd.DataFrame | list | dict):
-        source, frame = "machine table", pd.DataFrame(machines)
+    if isinstance(table, str | Path):
+        source, frame = Path(table).name, read_records(table)
+    elif isinstance(table, pd.DataFrame | list | dict):
+        source, frame = what, pd.DataFrame(table)
         if column_key(frame.index.name) == "bus" and "bus" not in map(column_key, frame.columns):
             frame = frame.reset_index()
         frame = frame.set_axis(range(1, len(frame) + 1))
     else:
-        raise GridkoopError(f"Machines are a DataFrame or a file, not {type(machines).__name__}.")
+        raise GridkoopError(f"A {what} is a DataFrame or a file, not {type(table).__name__}.")
     keys = [column_key(column) for column in frame.columns]
     if repeated := {key for key in keys if key and keys.count(key) > 1}:
         raise GridkoopError(f"{source}: there is more than one column {listing(sorted(repeated))}.")

@@ -172,7 +172,7 @@ def _sensing(model: Model) -> Dictionary | None:
 def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictionary:
     """Return a registered dictionary for `model`; one that needs no equations takes a recording."""
     entry, stated = registry().find("dictionaries", name)
-    model = Signals(model) if isinstance(model, Trajectory) else model
+    model = Signals(model.names) if isinstance(model, Trajectory) else model
     check_model(model)
     made: Dictionary = entry.make(Dictionary, model, **(stated | options))
     chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())

@@ -24,10 +24,16 @@ class Resampler:
     """
 
     def __init__(
-        self, data: TrainingData, refit: Callable[[TrainingData], FloatArray], fitted: FloatArray
+        self,
+        data: TrainingData,
+        refit: Callable[[TrainingData], FloatArray],
+        fitted: FloatArray,
+        unexplained: FloatArray,
     ) -> None:
         self._data, self._refit, self._fitted = data, refit, fitted
         self._members: list[FloatArray] = []
+        # Drawing runs shows what the model does not explain. With too few, it counts as noise.
+        self._noise = np.hypot(data.noise, unexplained * (len(data.kept) < _LEAST_RUNS))
 
     def members(self, count: int) -> list[FloatArray]:
         while len(self._members) < count:
@@ -51,7 +57,7 @@ class Resampler:
     def _noisier(self, random: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         """Return the odd and the even part of the change that fresh noise makes."""
         runs = self._data.kept
-        noises = [random.normal(0, self._data.noise, run.x.shape) for run in runs]
+        noises = [random.normal(0, self._noise, run.x.shape) for run in runs]
 
         def fitted(sign: int) -> FloatArray:
             noisy: list[Run] = [

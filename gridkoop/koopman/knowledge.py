@@ -63,7 +63,7 @@ class FromData:
         refit: Callable[[TrainingData], FloatArray],
     ) -> None:
         self._data, self._motion, self._linear = data, motion, linear
-        self._resampler = Resampler(data, refit, motion.matrix)
+        self._refit = refit
         self._maps: dict[bool, Sensors | None] = {}
 
     @cached_property
@@ -89,6 +89,10 @@ class FromData:
         data, size = self._data, len(self._data.dictionary)
         each = 30 if self._motion.continuous and data.dictionary.structure else size
         return data.samples * data.share * size * each < _DEAREST_REFIT
+
+    @cached_property
+    def _resampler(self) -> Resampler:
+        return Resampler(self._data, self._refit, self._motion.matrix, self.misfit.excess)
 
     def members(self, count: int) -> list[FloatArray]:
         return self._resampler.members(count)

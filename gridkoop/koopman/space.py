@@ -1,5 +1,6 @@
 """What a learned model knows of its states: their names and kinds, and no parameter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,6 @@ import sympy
 from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.errors import GridkoopError
 from gridkoop.system.model import Model
-from gridkoop.system.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Space:
     floating: bool
     topology: str
     notes: tuple[str, ...]
+    frequency_hz: float | None
 
     @staticmethod
     def of(model: Model) -> "Space":
@@ -39,6 +40,7 @@ class Space:
             floating,
             model.topology,
             model.notes,
+            model.frequency_hz,
         )
 
     def relative(self, difference: FloatArray) -> FloatArray:
@@ -60,15 +62,22 @@ class Space:
 class Signals(Model):
     """Recorded signals in a model's place, for dictionaries that need no equations."""
 
-    def __init__(self, run: Trajectory) -> None:
+    def __init__(self, names: Sequence[str], space: Space | None = None) -> None:
         self.name = "the recording"
-        self._states = tuple(map(sympy.Symbol, run.names))
+        self._states, self._centre = tuple(map(sympy.Symbol, names)), np.zeros(len(names))
         self.angles = self.speeds = np.zeros(0, np.int64)
-        self.units = ("",) * len(run.names)
+        self.units = ("",) * len(names)
+        if space is not None:
+            self.angles, self.speeds, self.frequency_hz = (
+                space.angles,
+                space.speeds,
+                space.frequency_hz,
+            )
+            self._centre = space.centre[: len(names)]
 
     @cached_property
     def _rest(self) -> tuple[FloatArray, bool]:
-        return np.zeros(len(self._states)), False
+        return self._centre, False
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         raise GridkoopError("This dictionary comes from a model's equations; a recording has none.")

@@ -158,6 +158,7 @@ class _Reader:
             bool(data["floating"]),
             str(data["topology"]),
             tuple(map(str, data["notes"])),
+            data["frequency_hz"] and float(data["frequency_hz"]),
         )
 
     def _sensors(self, key: str, space: Space) -> Sensors | None:

@@ -118,12 +118,13 @@ class TrainingData:
         """Yield blocks of g and of dx/dt, each averaged under bumps `width` s wide."""
         width = self.width if width is None else positive("width", width)
         rows = max(10 * _BLOCK // len(self.dictionary), int(8 * width / self.dt) + 16)
+        overlap = weak.natural_overlap([(run.t, run.x) for run in self.kept], width)
         for chunk in self._chunks():
             terms, rates, held = [], [], 0
             for run in chunk:
                 for first in range(0, len(run.t), rows):
                     x = run.x[first : first + rows]
-                    weights, slopes = weak.bumps(run.t[first : first + rows], width)
+                    weights, slopes = weak.bumps(run.t[first : first + rows], width, overlap)
                     terms.append(weights @ self.dictionary.values(x))
                     rates.append(slopes @ x)
                     held += len(rates[-1])

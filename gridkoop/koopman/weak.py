@@ -11,22 +11,21 @@ from scipy import sparse
 from gridkoop.arrays import FloatArray
 
 LEAST_SAMPLES = 7
-_OVERLAP = 4
 _DEGREE = 7
 
 
-def bumps(t: FloatArray, width: float) -> tuple[Any, Any]:
+def bumps(t: FloatArray, width: float, overlap: int) -> tuple[Any, Any]:
     """Return sparse W and D, one row a bump, such that W·(dx/dt) = D·x for smooth x at times `t`."""
-    return _bumps((t - t[0]).tobytes(), width)
+    return _bumps((t - t[0]).tobytes(), width, overlap)
 
 
 @functools.lru_cache(maxsize=64)
-def _bumps(stamps: bytes, width: float) -> tuple[Any, Any]:
+def _bumps(stamps: bytes, width: float, overlap: int) -> tuple[Any, Any]:
     t = np.frombuffer(stamps)
     width = min(width, t[-1])
     if len(t) < LEAST_SAMPLES:
         return sparse.csr_array((0, len(t))), sparse.csr_array((0, len(t)))
-    hops = np.searchsorted(t, np.arange(0, t[-1] - width * 0.75, width / _OVERLAP) - 1e-9 * width)
+    hops = np.searchsorted(t, np.arange(0, t[-1] - width * 0.75, width / overlap) - 1e-9 * width)
     first = np.unique(np.minimum(hops, len(t) - LEAST_SAMPLES))
     last = (
         np.maximum(
@@ -71,6 +70,11 @@ def _rules(t: FloatArray) -> tuple[FloatArray, FloatArray]:
     return weight / size, slope / half / size
 
 
+def natural_overlap(runs: Sequence[tuple[FloatArray, FloatArray]], width: float) -> int:
+    """Return how many bumps cover each instant: four, or more where the data is short."""
+    return int(np.clip(600 * width / sum(t[-1] - t[0] for t, _ in runs), 4, 32))
+
+
 def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) -> float:
     """Return a bump width of about a third of the faster swings' period."""
     longest = max(len(t) for t, _ in runs)
@@ -79,6 +83,9 @@ def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) ->
         max((x for _, x in runs), key=len)
     ]
     lags = lags[lags < min(map(len, some))]
+    some = [
+        x - np.linspace(x[0], x[-1], len(x)) * (len(x) > 200) for x in some
+    ]  # a drift is no swing
     variance = np.mean([x.var(axis=0) for x in some], axis=0)
     change = np.array(
         [np.mean([np.mean((x[k:] - x[:-k]) ** 2, axis=0) for x in some], axis=0) for k in lags]
@@ -86,7 +93,7 @@ def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) ->
     # A sinusoid's mean square change reaches twice its variance at a quarter of its period.
     passed = change - change[0] > 2 * variance - change[0] + 1e-300
     quarter = np.where(passed.any(axis=0), lags[passed.argmax(axis=0)], lags[-1])
-    return float(max(1.3 * np.quantile(quarter, 0.25), LEAST_SAMPLES + 1) * step)
+    return float(max(1.3 * np.quantile(quarter, 0.15), LEAST_SAMPLES + 1) * step)
 
 
 def noise_level(runs: Sequence[tuple[FloatArray, FloatArray]]) -> FloatArray:

@@ -1,0 +1,101 @@
+"""One function over many items: on local threads or processes, or on a Dask cluster."""
+
+import functools
+import multiprocessing
+import os
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from typing import Any, TypeVar
+
+from gridkoop.errors import GridkoopError, whole
+from gridkoop.registry import describe, register, registry
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Progress = Callable[[int, int], None]
+
+_CONNECT_SECONDS = 10
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    processes: bool = False,
+) -> Iterator[tuple[Item, Result]]:
+    """Yield each item with its result, as they finish.
+
+    Linear algebra runs on one thread wherever the work is done, so that results are identical.
+    """
+    from threadpoolctl import threadpool_limits
+
+    count = min(cores() if workers is None else whole("workers", workers), len(items))
+    if scheduler is not None:
+        yield from _on_cluster(function, items, scheduler)
+        return
+    with threadpool_limits(1):
+        if count <= 1:
+            yield from ((item, function(item)) for item in items)
+            return
+        pool: futures.Executor = futures.ThreadPoolExecutor(count)
+        if processes:
+            pool = futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+            function = functools.partial(_remote, pickle.dumps(function), registry().files)
+        try:
+            pending = {pool.submit(function, item): item for item in items}
+            for future in futures.as_completed(pending):
+                yield pending[future], future.result()
+        except futures.BrokenExecutor:
+            raise GridkoopError(
+                "A worker process died, perhaps for lack of memory. Try --workers 1."
+            ) from None
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(
+    function: Callable[[Item], Result], items: Sequence[Item], address: str
+) -> Iterator[tuple[Item, Result]]:
+    try:
+        import cloudpickle
+        import distributed
+    except ImportError:
+        raise GridkoopError("A cluster needs Dask: pip install 'gridkoop[cluster]'.") from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise GridkoopError(f"No Dask scheduler answers at {address}: {describe(error)}") from None
+    with client:
+        # A task, not scattered data: the scheduler can make it again when its worker dies.
+        packed = client.submit(bytes, cloudpickle.dumps(function), pure=False)
+        files = registry().files
+        pending = {client.submit(_remote, packed, files, item, pure=False): item for item in items}
+        for future in distributed.as_completed(pending, loop=client.loop):
+            try:
+                yield pending[future], future.result()
+            except GridkoopError:
+                raise
+            except Exception as error:
+                raise GridkoopError(f"The cluster failed: {describe(error)}") from error
+
+
+def _remote(packed: bytes, files: tuple[str, ...], item: Any) -> Any:
+    return _unpacked(packed, files)(item)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(packed: bytes, files: tuple[str, ...]) -> Any:
+    from threadpoolctl import threadpool_limits
+
+    for file in files:
+        if file not in registry().files:
+            register(file)
+    function = pickle.loads(packed)  # noqa: S301 - packed by `each`, never read from a file
+    threadpool_limits(1)
+    return function

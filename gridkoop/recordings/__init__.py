@@ -1,0 +1,1 @@
+"""Recorded files: their tables, time stamps, channels and units."""

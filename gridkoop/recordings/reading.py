@@ -1,0 +1,167 @@
+"""`read`: a recording, with its values as they were written."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.recordings.channels import Channel, describe_channel, overridden
+from gridkoop.recordings.tables import header_cells, read_table
+from gridkoop.recordings.timing import find_time, numeric
+from gridkoop.system.simulate import Simulation
+from gridkoop.system.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording(Trajectory):
+    """Signals from a `source`, with the kind and unit of each of the `channels`."""
+
+    channels: tuple[Channel, ...] = field(kw_only=True)
+    source: str = field(default="", kw_only=True)
+
+    def _part(self, t: FloatArray, x: FloatArray) -> Trajectory:
+        return replace(self, t=t, x=x)
+
+
+def read(
+    source: Any,
+    *,
+    time: str | None = None,
+    time_unit: str | None = None,
+    rate: float | None = None,
+    kinds: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Recording:
+    """Return the signals of a file or a DataFrame; `notes` lists what was done to them.
+
+    `time` names the time column, and `rate` (samples a second) stands in for one. `kinds` and
+    `units` map a regular expression on channel names to what those channels are.
+    """
+    import pandas as pd
+
+    if isinstance(source, Trajectory):
+        recording = _described(source)
+    elif isinstance(source, pd.DataFrame):
+        indexed = source.index.name is not None or source.index.dtype.kind in "fMm"
+        frame = (
+            source.reset_index(names=source.index.name or "time", allow_duplicates=True)
+            if indexed
+            else source
+        )
+        recording = _from_table(frame.set_axis(range(1, len(frame) + 1)), time, time_unit, rate, "")
+    elif isinstance(source, str | os.PathLike):
+        frame = read_table(source)
+        try:
+            recording = _from_table(frame, time, time_unit, rate, str(source))
+        except GridkoopError as error:
+            raise GridkoopError(f"{Path(source).name}: {error}") from None
+    else:
+        raise GridkoopError(
+            f"A recording is a path, a DataFrame or a Trajectory, not {type(source).__name__}."
+        )
+    if not (kinds or units):
+        return recording
+    return replace(
+        recording, channels=tuple(overridden(list(recording.channels), kinds or {}, units or {}))
+    )
+
+
+def _described(run: Trajectory) -> Recording:
+    if isinstance(run, Recording):
+        return run
+    channels = [describe_channel(name, (name,)) for name in run.names]
+    if isinstance(run, Simulation):
+        model = run.stages[0][1]
+        channels = [
+            replace(c, unit=unit, stated=bool(unit))
+            for c, unit in zip(channels, model.units, strict=True)
+        ]
+    return Recording(run.t, run.x, run.names, notes=run.notes, channels=tuple(channels))
+
+
+def _names(headers: list[tuple[str, ...]], notes: list[str]) -> list[str]:
+    names = [" ".join(cells) or f"column {k + 1}" for k, cells in enumerate(headers)]
+    seen: Counter[str] = Counter()
+    taken = set(names)
+    for k, name in enumerate(names):
+        seen[name] += 1
+        while seen[name] > 1 and names[k] in taken:
+            names[k] = f"{name} #{seen[name]}" if names[k] == name else names[k] + "'"
+        taken.add(names[k])
+    if repeated := [name for name, count in seen.items() if count > 1]:
+        notes.append(f"Repeated names were numbered: {listing(repeated, 4)}.")
+    return names
+
+
+def _from_table(
+    table: Any, time: str | None, unit: str | None, rate: float | None, source: str
+) -> Recording:
+    notes = list(table.attrs.get("notes", ()))
+    headers = [header_cells(column) for column in table.columns]
+    names = _names(headers, notes)
+    frame = table.set_axis(range(len(names)), axis=1)
+    for k in frame.columns[[dtype.kind == "m" for dtype in frame.dtypes]]:
+        frame[k] = frame[k].dt.total_seconds()
+    if (empty := frame.isna().all(axis=1)).any():
+        notes.append(f"Skipped {empty.sum()} empty rows.")
+        frame = frame[~empty]
+    if frame.empty:
+        raise GridkoopError("It has no rows of values.")
+    t, timing = find_time(frame, headers, names, time, unit, rate, notes)
+    kept, columns, texts = [], [], []
+    for k in frame.columns.difference(timing):
+        values = numeric(frame[k])
+        stray = values.isna() & frame[k].notna()
+        if stray.sum() > values.notna().sum():
+            texts.append(names[k])
+        elif stray.any():
+            raise GridkoopError(
+                f"Line {stray.idxmax()}: '{names[k]}' is '{frame[k][stray].iloc[0]}', which is not a number. Leave the cell empty if it is missing."
+            )
+        elif values.notna().any() and (headers[k] or k > min(timing, default=0)):
+            kept.append(k)
+            columns.append(values.to_numpy())
+    if texts:
+        notes.append(f"Left out columns of text: {listing(texts, 4)}.")
+    if not kept:
+        raise GridkoopError("It has no column of numbers besides time.")
+    t, rows = _in_order(t, frame.index, notes)
+    x = np.column_stack(columns)[rows]
+    x[np.isinf(x)] = np.nan
+    channels = tuple(describe_channel(names[k], headers[k]) for k in kept)
+    return Recording(
+        t, x, [names[k] for k in kept], notes=tuple(notes), channels=channels, source=source
+    )
+
+
+def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, IntArray]:
+    rows = np.flatnonzero(~np.isnan(t))
+    if len(rows) < len(t):
+        notes.append(f"Skipped {len(t) - len(rows)} rows with no time.")
+    steps = np.diff(t[rows])
+    if (steps <= 0).all() and steps.any():
+        notes.append("The rows ran from newest to oldest, and were reversed.")
+        rows = rows[::-1]
+        t = t - t[rows[0]] if t[rows[-1]] == 0 else t
+    ordered = np.maximum.accumulate(t[rows])
+    behind = ordered - t[rows]
+    # Single precision lets a repeated stamp fall a hair behind its twin.
+    if (behind > 1e-6 * np.abs(ordered)).any():
+        if behind.max() > 20 * np.median(np.abs(steps)) or np.mean(behind > 0) > 0.05:
+            at = int(np.argmax(behind > 0.5 * behind.max()))
+            raise GridkoopError(
+                f"Line {lines[rows[at]]}: time goes back from {ordered[at]:g} to {t[rows[at]]:g} s. "
+                "Put each run in a file of its own, or name the right column with --time."
+            )
+        notes.append(f"Sorted {np.count_nonzero(behind)} rows that came late.")
+        rows = rows[np.argsort(t[rows], kind="stable")]
+        ordered = t[rows]
+    return ordered, rows

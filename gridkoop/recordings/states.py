@@ -1,0 +1,195 @@
+"""A simulator's export as a model's states, in the model's units."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.recordings.channels import RADIANS, Channel, as_unit
+from gridkoop.recordings.cleaning import cleaned
+from gridkoop.recordings.reading import Recording, read
+from gridkoop.system.model import Model
+from gridkoop.system.simulate import check_model
+from gridkoop.system.trajectory import Trajectory
+
+SPEED_UNITS = ("rad/s", "pu", "Hz", "deg/s")
+
+
+def _key(name: str) -> str:
+    """Return a name without case, punctuation or a trailing unit."""
+    bare = re.sub(
+        r"(?:\s*[(\[]([^()\[\]]*)[)\]]|(?: in |[ _])(\S+))$",
+        lambda m: "" if as_unit(m[1] or m[2] or "") else m[0],
+        name,
+    )
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=\d)", " ", bare.lower())).strip()
+
+
+def match_columns(
+    recording: Recording, wanted: list[str], columns: Mapping[str, str]
+) -> dict[str, int]:
+    """Return the column of each of the `wanted` names that has one."""
+    names, found = list(recording.names), {}
+    keys = [_key(name) for name in names]
+    for name in columns:
+        if name not in wanted:
+            raise unknown("name in the mapping", name, wanted)
+    for name in wanted:
+        target = columns.get(name, name)
+        fits = [k for k, key in enumerate(keys) if key == _key(target)]
+        fits = [names.index(target)] if target in names else fits
+        if len(fits) > 1 or (fits and f"{names[fits[0]]} #2" in names and name not in columns):
+            raise GridkoopError(
+                f"More than one column could be {name}. Choose with --map {name}=COLUMN."
+            )
+        if not fits and name in columns:
+            raise unknown("column", target, names)
+        if fits:
+            found[name] = fits[0]
+    return found
+
+
+def read_states(
+    source: Any,
+    model: Model,
+    *,
+    columns: Mapping[str, str] | None = None,
+    angle_unit: str | None = None,
+    speed_unit: str | None = None,
+    window: tuple[float, float] | None = None,
+    **reading: Any,
+) -> Trajectory:
+    """Return the states of `model` from a file or DataFrame, within `window`.
+
+    Columns are matched by name, or by `columns` ({state: column}). Units come from the arguments
+    or the headers. With neither, the data must prove to be in rad and rad/s.
+    """
+    check_model(model)
+    recording = cleaned(read(source, **reading))
+    try:
+        found = match_columns(recording, model.state_names, columns or {})
+        if missing := [name for name in model.state_names if name not in found]:
+            raise GridkoopError(
+                f"No column is {listing(missing, 4)} (there are {listing(recording.names, 6)}). Match them with --map STATE=COLUMN."
+            )
+        part = recording if window is None else recording.window(*window)
+        x, channels = (
+            part.x[:, list(found.values())],
+            [recording.channels[k] for k in found.values()],
+        )
+        notes = _convert(part.t, x, channels, model, angle_unit, speed_unit)
+    except GridkoopError as error:
+        raise GridkoopError(f"{recording.source or 'The data'}: {error}") from None
+    return Trajectory(part.t, x, model.state_names, notes=(*recording.notes, *notes))
+
+
+def _chosen(
+    channels: list[Channel], flag: str | None, allowed: tuple[str, ...], what: str
+) -> list[str]:
+    if flag is not None and as_unit(flag) not in allowed:
+        raise unknown(f"{what} unit", flag, allowed)
+    units = [
+        as_unit(flag) if flag else channel.unit if channel.stated else "" for channel in channels
+    ]
+    for channel, unit in zip(channels, units, strict=True):
+        if unit and unit not in allowed:
+            raise GridkoopError(
+                f"'{channel.name}' is in {unit}; a {what} must be in {listing(allowed)}."
+            )
+    return units
+
+
+def _speeds(values: FloatArray, units: list[str], hz: float) -> FloatArray:
+    """Return speed deviations in rad/s. A speed near synchronous is absolute, one near 0 a deviation."""
+    factors = {
+        "": 1.0,
+        "rad/s": 1.0,
+        "pu": 2 * math.pi * hz,
+        "Hz": 2 * math.pi,
+        "deg/s": math.pi / 180,
+    }
+    speeds = values * [factors[unit] for unit in units]
+    level = np.nan_to_num(np.ma.median(np.ma.masked_invalid(speeds), axis=0).filled(0)) / (
+        2 * math.pi * hz
+    )
+    return np.asarray(speeds - 2 * math.pi * hz * (np.abs(level - 1) < 0.5))
+
+
+def _convert(
+    t: FloatArray,
+    x: FloatArray,
+    channels: list[Channel],
+    model: Model,
+    angle_unit: str | None,
+    speed_unit: str | None,
+) -> list[str]:
+    """Convert `x` in place, and hold the result to dδ/dt = ω."""
+    angles, speeds, hz = model.angles, model.speeds, model.frequency_hz or 60.0
+    raw_angles, raw_speeds = x[:, angles], x[:, speeds]
+    of_angles = _chosen([channels[k] for k in angles], angle_unit, tuple(RADIANS), "angle")
+    of_speeds = _chosen([channels[k] for k in speeds], speed_unit, SPEED_UNITS, "speed")
+    x[:, angles] = raw_angles * [RADIANS.get(unit, 1.0) for unit in of_angles]
+    x[:, speeds] = _speeds(raw_speeds, of_speeds, hz)
+    notes = [
+        f"Converted from {unit}."
+        for unit in sorted({*of_angles, *of_speeds} - {"", "rad", "rad/s"})
+    ]
+    paired = [
+        model.state_names.index(model.state_names[k].replace("omega", "delta", 1)) for k in speeds
+    ]
+    if not paired or len(t) < 3:
+        return notes
+    own = [list(angles).index(k) for k in paired]
+
+    def fits(in_radians: FloatArray, deviations: FloatArray) -> bool:
+        against_bus = in_radians if len(angles) == 1 else in_radians - in_radians[:, :1]
+        near = (
+            np.abs(
+                np.nan_to_num(
+                    against_bus
+                    - (model.centre[angles] - (len(angles) > 1) * model.centre[angles[0]])
+                )
+            )
+            .max(axis=1)
+            .min()
+            < 2 * math.pi
+        )
+        return bool(near and _mismatch(t, in_radians[:, own], deviations) < 0.5)
+
+    if fits(x[:, angles], x[:, speeds]):
+        return notes
+    for angle in RADIANS:
+        for speed in SPEED_UNITS:
+            if fits(raw_angles * RADIANS[angle], _speeds(raw_speeds, [speed] * len(speeds), hz)):
+                stated = all(of_angles) and all(of_speeds)
+                raise GridkoopError(
+                    f"{'In the stated units' if stated else 'Units are not stated, and in rad and rad/s'} the "
+                    f"speeds are not the rates of the angles. They would be with --angle-unit {angle} --speed-unit {speed}."
+                )
+    raise GridkoopError(
+        "The speeds are not the rates of the angles, in any units. Check --map, the unit of time, the "
+        f"case's {hz:g} Hz, and that the angles are in the synchronous frame, not against a machine."
+    )
+
+
+def _mismatch(t: FloatArray, angles: FloatArray, speeds: FloatArray) -> float:
+    """Return how far changes of angle are from integrals of speed, as a part of both; 0 if all is still."""
+    whole = np.isfinite(angles).all(axis=1) & np.isfinite(speeds).all(axis=1)
+    t, angles, speeds = t[whole], angles[whole], speeds[whole]
+    if len(t) < 3:
+        return 0.0
+    steps = np.diff(t)
+    pieces = np.where(
+        (steps > 4 * np.median(steps))[:, None],
+        np.diff(angles, axis=0),
+        steps[:, None] * (speeds[1:] + speeds[:-1]) / 2,
+    )
+    turned = np.vstack([np.zeros(angles.shape[1]), np.cumsum(pieces, axis=0)])
+    lag = int(np.clip(0.3 / np.median(steps), 1, len(t) // 2))
+    a, b = angles[lag:] - angles[:-lag], turned[lag:] - turned[:-lag]
+    size = np.linalg.norm(a) + np.linalg.norm(b)
+    return float(2 * np.linalg.norm(a - b) / size) if size > 1e-9 else 0.0

@@ -1,0 +1,1 @@
+"""Post-processing of a recording with no model: modes, verdict and coherent groups."""

@@ -1,0 +1,139 @@
+"""Whether the machines stayed in step, from their rotor angles."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import listing
+from gridkoop.recordings.channels import RADIANS
+from gridkoop.recordings.reading import Recording
+from gridkoop.stability.criterion import separating
+
+STABLE, UNSTABLE, UNDETERMINED = "stable", "unstable", "undetermined"
+_LIMIT = 180.0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    verdict: str
+    reason: str
+    max_separation_deg: float | None = None
+    lost_at_s: float | None = None
+    lost_machines: tuple[str, ...] = ()
+    #: The largest separation at each sample, in degrees.
+    separation: FloatArray | None = None
+
+
+def judge(recording: Recording, notes: list[str]) -> Verdict:
+    chosen = [
+        k
+        for k, c in enumerate(recording.channels)
+        if c.kind == "rotor angle" and np.isfinite(recording.x[:, k]).any()
+    ]
+    if not chosen:
+        return Verdict(
+            UNDETERMINED,
+            "No channel is a rotor angle. If some are, say so: --kind 'REGEX=rotor-angle' --unit 'REGEX=deg'.",
+        )
+    channels, t, raw = [recording.channels[k] for k in chosen], recording.t, recording.x[:, chosen]
+    names, assumed = [c.name for c in channels], [c.name for c in channels if not c.stated]
+    references = (0.0,) if len(chosen) == 1 or all(c.relative for c in channels) else ()
+    if len(chosen) == 1:
+        notes.append("The one rotor angle was taken to be against an infinite bus.")
+    units = [c.unit if c.unit in RADIANS else "" for c in channels]
+    start = raw[np.argmax(np.isfinite(raw).all(axis=1))]
+    if assumed and _spread(start, references) > math.pi:
+        notes.append(
+            "The rotor angles have no stated unit; they start too far apart for radians, so they are degrees."
+        )
+        units, assumed = [c.unit if c.stated else "deg" for c in channels], []
+    flag = f"Say which with --unit 'REGEX=deg' or 'REGEX=rad' for {listing(assumed or names, 3)}."
+    if not all(units):
+        return Verdict(UNDETERMINED, f"The rotor angles could be in degrees or in radians. {flag}")
+    if assumed:
+        notes.append(
+            "The rotor angles have no stated unit; by their names, they were taken as radians."
+        )
+    angles = np.degrees(raw * [RADIANS[unit] for unit in units])
+    angles = _same_turn(angles, references, notes)
+    separation = _spread(angles, references)
+    known = np.flatnonzero(np.isfinite(angles).sum(axis=1) + len(references) >= 2)
+    if len(known) < 3:
+        return Verdict(UNDETERMINED, "The rotor angles have too few samples.")
+    largest = float(separation[known].max())
+    if largest > _LIMIT:
+        at = known[np.argmax(separation[known] > _LIMIT)]
+        if at == known[0]:
+            return Verdict(
+                UNDETERMINED,
+                "The rotor angles are over 180° apart from the first sample. Check their unit and reference, or pick some with --kind.",
+                largest,
+                separation=separation,
+            )
+        if assumed and separation[known[-1]] < 0.7 * largest:
+            return Verdict(
+                UNDETERMINED,
+                f"In radians the machines slip and come back; in degrees they only swing. {flag}",
+            )
+        before = known[known < at][-1]
+        lost = float(np.interp(_LIMIT, separation[[before, at]], t[[before, at]]))
+        seen = np.isfinite(angles[at])
+        machines = separating(
+            [n for n, s in zip(names, seen, strict=True) if s], angles[at, seen], references
+        )
+        return Verdict(
+            UNSTABLE,
+            f"The separation passes 180° at {lost:.3f} s.",
+            largest,
+            lost,
+            machines,
+            separation,
+        )
+    if _still_growing(t[known], separation[known]):
+        reason = f"The record ends while the separation still grows, at {separation[known[-1]]:.1f}°. Simulate for longer."
+        return Verdict(UNDETERMINED, reason, largest, separation=separation)
+    return Verdict(
+        STABLE, f"The separation reaches {largest:.1f}° at most.", largest, separation=separation
+    )
+
+
+def _spread(angles: FloatArray, references: tuple[float, ...]) -> FloatArray:
+    high = np.fmax.reduce(angles, axis=-1, initial=max(references, default=np.nan))
+    return np.asarray(
+        high - np.fmin.reduce(angles, axis=-1, initial=min(references, default=np.nan))
+    )
+
+
+def _same_turn(angles: FloatArray, references: tuple[float, ...], notes: list[str]) -> FloatArray:
+    """Bring together angles that start on either side of the cut at which a recorder wraps them."""
+    start = angles[np.argmax(np.isfinite(angles).all(axis=1))]
+    if not _spread(start, references) > _LIMIT or np.isnan(start).any():
+        return angles
+    middle = 0.0 if references else np.degrees(np.angle(np.exp(1j * np.radians(start)).sum()))
+    turns = 360 * np.round((start - middle) / 360)
+    if _spread(start - turns, references) > 150:
+        return angles
+    notes.append("Rotor angles that start whole turns apart were brought to the same turn.")
+    return np.asarray(angles - turns)
+
+
+def _still_growing(t: FloatArray, separation: FloatArray) -> bool:
+    """Tell whether the record ends at its widest separation, and on the way up."""
+    moved = np.ptp(separation)
+    recent = t >= t[-1] - min(0.2, 0.1 * (t[-1] - t[0]))
+    recent[-2:] = True
+    rate = np.polyfit(t[recent] - t[-1], separation[recent], 1)[0]
+    beyond = separation[-1] >= separation.max() - 0.002 * moved and separation[-1] > separation[
+        ~recent
+    ].max(initial=0)
+    peaks = separation[1:-1][
+        (separation[1:-1] >= separation[:-2]) & (separation[1:-1] > separation[2:]) & ~recent[1:-1]
+    ]
+    return bool(
+        beyond
+        and rate > 0.2
+        and moved > 0.1
+        and separation[-1] > peaks.max(initial=0) + 0.002 * moved
+    )

@@ -1,0 +1,1 @@
+"""Transient stability: clearing times, screening, regions of attraction, calibration."""

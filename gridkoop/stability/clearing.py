@@ -1,0 +1,143 @@
+"""The critical clearing time, from the simulator or from a learned model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.compiled.flow import Flow, integrate
+from gridkoop.errors import GridkoopError
+from gridkoop.stability.criterion import Criterion, separating
+from gridkoop.stability.search import first_loss
+from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
+from gridkoop.system.model import Model
+from gridkoop.system.simulate import check_model
+
+if TYPE_CHECKING:
+    from gridkoop.koopman.model import KoopmanModel
+
+FOUND, ALWAYS_STABLE, NEVER_STABLE = (
+    "found",
+    "stable at any duration tried",
+    "unstable with no fault",
+)
+_TOLERANCE = 1e-7
+
+Aftermath = Callable[[FloatArray, float], Flow]
+
+
+@dataclass(frozen=True)
+class ClearingTime:
+    """The longest fault, in whole ms, before the first loss of stability.
+
+    `seconds` is None unless `status` is "found". `machines` are those that separate. A learned
+    result has an `interval` in s that holds the truth with probability `level`.
+    """
+
+    seconds: float | None
+    status: str
+    machines: tuple[str, ...]
+    criterion: str
+    notes: tuple[str, ...] = ()
+    interval: tuple[float, float] | None = None
+    level: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Trial:
+    """One fault, to be cleared after any duration. The fault-on run is made once."""
+
+    def __init__(
+        self, model: Model, fault: Fault, criterion: Criterion, aftermath: Aftermath | None = None
+    ) -> None:
+        self.criterion, self.longest = criterion, max(1, round(criterion.longest * 1000))
+        self.after = model if fault.trip is None else model.without(fault.trip)
+        self._aftermath = aftermath or self._simulated
+        times = np.arange(self.longest + 1) / 1000
+        during = model.switched([replace(fault, trip=None)])
+        self._during = integrate(
+            during.program,
+            model.equilibrium,
+            times,
+            scale=model.scale,
+            watch=model.watch,
+            limit=criterion.limit,
+        )
+        with np.errstate(invalid="ignore"):
+            self._within = np.logical_and.accumulate(model.watch(self._during.x) <= criterion.limit)
+        if not self._within[0]:
+            raise GridkoopError(f"The criterion ({criterion}) fails at rest, before any fault.")
+        self.outcome = functools.cache(self._outcome)
+
+    def _simulated(self, x: FloatArray, seconds: float) -> Flow:
+        after = self.after
+        return integrate(
+            after.program,
+            x,
+            np.array([0.0, seconds]),
+            tolerance=_TOLERANCE,
+            scale=after.scale,
+            watch=after.watch,
+            limit=self.criterion.limit,
+        )
+
+    def cleared(self, ms: int) -> tuple[FloatArray, float]:
+        """Return the state when a fault of `ms` is cleared, and the time then left."""
+        return self._during.x[ms], self.criterion.horizon - self.criterion.start - ms / 1000
+
+    def _outcome(self, ms: int) -> FloatArray | None:
+        """Return the state at which stability is lost, or None if it holds."""
+        if not self._within[ms]:
+            return self._during.last
+        flow = self._aftermath(*self.cleared(ms))
+        return None if flow.stopped is None else flow.last
+
+    def stable(self, ms: int) -> bool:
+        return self.outcome(ms) is None
+
+    def result(self) -> tuple[ClearingTime, int | None]:
+        """Return the clearing time, and the shortest unstable duration in ms."""
+        loss = first_loss(self.stable, self.longest, self.criterion.scan_ms)
+        machines: tuple[str, ...] = ()
+        if loss is not None and (last := self.outcome(loss)) is not None:
+            watch, states = self.after.watch, self.after.state_names
+            names = getattr(self.after, "machine_names", states)
+            machines = separating(
+                [names[i] for i in watch.states],
+                last[watch.states] - watch.offsets,
+                watch.references,
+            )
+        status = ALWAYS_STABLE if loss is None else FOUND if loss else NEVER_STABLE
+        seconds = (loss - 1) / 1000 if loss else None
+        return ClearingTime(seconds, status, machines, str(self.criterion), self.after.notes), loss
+
+
+def clearing_time(
+    model: Model,
+    bus: Bus,
+    trip: BranchName | None = None,
+    learned: KoopmanModel | None = None,
+    *,
+    impedance: complex = BOLTED,
+    level: float = 0.9,
+    **criterion: Any,
+) -> ClearingTime:
+    """Return the critical clearing time of a fault at `bus`, which `trip` may clear.
+
+    With `learned`, the motion after the fault is the learned model's. The `criterion` is set by
+    `limit_deg` (180), `horizon` (5 s), `start` (0.1 s), `longest` (1 s) and `scan_ms` (10).
+    """
+    check_model(model)
+    fault, settings = Fault(bus, trip=trip, impedance=impedance), Criterion.of(model, **criterion)
+    if learned is None:
+        return Trial(model, fault, settings).result()[0]
+    from gridkoop.stability.learned import learned_clearing_time
+
+    if not 0 < level < 1:
+        raise GridkoopError(f"level is a probability, such as 0.9, not {level!r}.")
+    return learned_clearing_time(model, fault, settings, learned, level)

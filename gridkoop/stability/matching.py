@@ -1,0 +1,82 @@
+"""The values of a model's tunable parameters that best give some observed rates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import within_limit
+from gridkoop.system.model import Model
+
+MAX_SLOPES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Match:
+    """Fitted `values`, the `rates` that they give, and how values answer to a change of rates.
+
+    `determined` is the part of each parameter that the rates reveal, from 0 to 1.
+    """
+
+    values: FloatArray
+    rates: FloatArray
+    gain: FloatArray
+    determined: FloatArray
+    lowest: FloatArray
+
+    def near(self, target: FloatArray) -> FloatArray:
+        """Return the values for a slightly different `target`, to first order."""
+        change = np.nan_to_num(self.gain @ (target - self.rates).ravel(), posinf=0, neginf=0)
+        return np.maximum(self.values + change, self.lowest)
+
+
+class Matcher:
+    """Gauss and Newton on `predict`, which maps a tuned model to rates (rows, states)."""
+
+    def __init__(self, model: Model, predict: Callable[[Model], FloatArray]) -> None:
+        self._model, self._predict = model, predict
+        self.start = model.tunable()
+        start = np.array(list(self.start.values()))
+        self._sizes = np.where(start != 0, np.abs(start), 1.0)
+        # A grid's inertias stay positive and its dampings at zero or above; other systems are free.
+        inertia = np.array([name.startswith("H") for name in self.start], bool)
+        self._lowest = (
+            np.where(inertia, start / 100, 0.0)
+            if model.frequency_hz
+            else np.full(len(start), -np.inf)
+        )
+
+    def named(self, values: FloatArray) -> dict[str, float]:
+        return dict(zip(self.start, values.tolist(), strict=True))
+
+    def _rates(self, values: FloatArray) -> FloatArray:
+        return self._predict(self._model.tuned(self.named(values)))
+
+    def solve(self, target: FloatArray) -> Match:
+        values = np.array(list(self.start.values()), float)
+        within_limit(
+            "Too many numbers to fit the parameters", target.size * len(values), MAX_SLOPES
+        )
+        rates, weights = self._rates(values), 1 / (np.sqrt(np.mean(target**2, axis=0)) + 1e-300)
+        gain, slopes = np.zeros((len(values), target.size)), np.zeros((target.size, len(values)))
+        for _ in range(30 if len(values) else 0):
+            for k, nudge in enumerate(1e-6 * np.diag(self._sizes)):
+                slopes[:, k] = ((self._rates(values + nudge) - rates) * weights).ravel() / 1e-6
+            gain = np.linalg.pinv(np.nan_to_num(slopes), rcond=1e-6)
+            step, cost = (
+                self._sizes * (gain @ ((target - rates) * weights).ravel()),
+                np.sum(((target - rates) * weights) ** 2),
+            )
+            for part in 0.5 ** np.arange(12):
+                tried = np.maximum(values + part * step, self._lowest)
+                reached = self._rates(tried)
+                if np.sum(((target - reached) * weights) ** 2) < cost:
+                    break
+            else:
+                break
+            moved, values, rates = np.abs((tried - values) / self._sizes).max(), tried, reached
+            if moved < 1e-6:
+                break
+        scaled = self._sizes[:, None] * gain * np.tile(weights, len(target))
+        return Match(values, rates, scaled, np.einsum("ij,ji->i", gain, slopes), self._lowest)

@@ -1,0 +1,109 @@
+"""The region of attraction, on a plane through the equilibrium."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import BoolArray, FloatArray
+from gridkoop.compiled.flow import Watch, integrate
+from gridkoop.errors import GridkoopError, positive, unknown, whole, within_limit
+from gridkoop.koopman.model import KoopmanModel
+from gridkoop.koopman.space import Space
+from gridkoop.parallel import Progress, each
+from gridkoop.stability.criterion import MAX_HORIZON
+from gridkoop.system.model import Model
+from gridkoop.system.simulate import check_model
+
+MAX_POINTS = 1_001
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """`inside[i, j]` tells whether the start at deviations `x[j]`, `y[i]` of `states` returns."""
+
+    states: tuple[str, str]
+    x: FloatArray
+    y: FloatArray
+    inside: BoolArray
+
+    def agreement(self, other: Region) -> float:
+        """Return the share of starts on which two regions of the same grid agree."""
+        if not (
+            self.states == other.states
+            and np.array_equal(self.x, other.x)
+            and np.array_equal(self.y, other.y)
+        ):
+            raise GridkoopError("The two regions are on different grids.")
+        return float(np.mean(self.inside == other.inside))
+
+
+def region_of_attraction(
+    system: Model | KoopmanModel,
+    states: Sequence[str] | None = None,
+    spans: Sequence[float] | None = None,
+    points: int = 61,
+    horizon: float = 10.0,
+    progress: Progress | None = None,
+) -> Region:
+    """Try `points` × `points` starts, within ±`spans` of rest in two `states`.
+
+    A start returns if, at the `horizon`, no angle has slipped a pole; for a system with no
+    angles, if it has come within a tenth of the spans. Spans default to 3 rad and 20 rad/s.
+    """
+    if not isinstance(system, KoopmanModel):
+        check_model(system)
+    space = system.space if isinstance(system, KoopmanModel) else Space.of(system)
+    default = (
+        [space.angles[0], space.speeds[0]] if space.speeds.size else [0, 1][: len(space.names)]
+    )
+    names = [space.names[i] for i in default] if states is None else list(states)
+    for name in names:
+        if name not in space.names:
+            raise unknown("state", name, space.names)
+    axes = [space.names.index(name) for name in names]
+    spans = (
+        [20.0 if axis in space.speeds else 3.0 for axis in axes] if spans is None else list(spans)
+    )
+    if len(set(axes)) != 2 or len(axes) != 2 or len(spans) != 2:
+        raise GridkoopError("A region is drawn on two different states, each with its span.")
+    within_limit("Too many points on each axis", whole("points", points, 2), MAX_POINTS)
+    within_limit("Too long a horizon, in s", positive("horizon", horizon), MAX_HORIZON)
+    x, y = (np.linspace(-1, 1, points) * positive("A span", span) for span in spans)
+    watched = space.angles if space.angles.size else np.arange(len(space.names))
+    watch = Watch(watched, space.centre[watched], () if space.floating else (0.0,))
+    limit = 2 * math.pi + spans[0] + 1 if space.angles.size else 1e3 * max(spans)
+
+    def returns(start: FloatArray) -> bool:
+        if isinstance(system, KoopmanModel):
+            flow = system.motion.follow(start, horizon, watch, limit)
+        else:
+            flow = integrate(
+                system.program,
+                start,
+                np.array([0, horizon]),
+                tolerance=1e-7,
+                scale=system.scale,
+                watch=watch,
+                limit=limit,
+            )
+        if flow.stopped is not None:
+            return False
+        if space.angles.size:
+            return bool(watch(flow.last) < math.pi)
+        return bool((np.abs(flow.last - space.centre)[axes] < 0.1 * np.array(spans)).all())
+
+    def row(index: int) -> list[bool]:
+        starts = np.tile(space.centre, (points, 1))
+        starts[:, axes] += np.column_stack([x, np.full(points, y[index])])
+        return [returns(start) for start in starts]
+
+    inside = np.zeros((points, points), bool)
+    for done, (index, found) in enumerate(each(row, range(points)), 1):
+        inside[index] = found
+        if progress:
+            progress(done, points)
+    return Region((names[0], names[1]), x, y, inside)

@@ -1,0 +1,38 @@
+"""The first loss of stability, among fault durations in whole milliseconds."""
+
+import functools
+from collections.abc import Callable
+
+_CONFIRMED = 20  # this many durations just below the answer are each seen to be stable
+
+
+def first_loss(stable: Callable[[int], bool], longest: int, stride: int) -> int | None:
+    """Return the shortest unstable duration, or None if there is none up to `longest`.
+
+    Stability need not be monotonic: a later swing can be lost where a longer fault holds.
+    So this scans upward by `stride`, and then walks down one by one until it has seen an
+    unbroken stretch of stable durations.
+    """
+    stable = functools.cache(stable)
+    scanned = dict.fromkeys([*range(0, longest, stride), longest])
+    loss = next((duration for duration in scanned if not stable(duration)), None)
+    if loss is None:
+        return None
+    duration = loss - 1
+    while duration >= 0 and loss - duration <= max(_CONFIRMED, stride):
+        loss = loss if stable(duration) else duration
+        duration -= 1
+    return loss
+
+
+def nearby_loss(stable: Callable[[int], bool], longest: int, guess: int) -> int:
+    """Return a loss of stability near `guess`, by doubling and halving; `longest` + 1 if none."""
+    low, high, jump = guess - 1, guess, 1
+    while low >= 0 and not stable(low):
+        low, high, jump = max(low - jump, -1), low, 2 * jump
+    while guess <= high <= longest and stable(high):
+        low, high, jump = high, min(high + jump, longest + 1), 2 * jump
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if stable(middle) else (low, middle)
+    return high

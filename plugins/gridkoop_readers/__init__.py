@@ -1,0 +1,63 @@
+"""The bundled file formats. Each reader looks at the content, and returns None for another's file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gridkoop as gk
+
+
+def _start(path: Path, size: int = 4096) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(size)
+
+
+def psse(path: Path) -> Any:
+    """PSS/E channel files (.out, .outx)."""
+    if not _start(path).startswith(b"FuP_pHyS"):
+        return None
+    from gridkoop_readers.psse_binary import read_channels
+
+    return read_channels(path)
+
+
+def pslf(path: Path) -> Any:
+    """PSLF channel files (.chf): recognised, to say how to export them."""
+    start = _start(path, 96)
+    if b"Time, sec." in start and b"\0\0" in start:
+        raise gk.GridkoopError(
+            "This is a PSLF channel file, whose binary layout is not published. Open it in "
+            "PSLF's Plot program and export the channels as CSV or COMTRADE."
+        )
+    return None
+
+
+def comtrade(path: Path) -> Any:
+    """COMTRADE records (.cfg with .dat, or .cff); needs the comtrade extra."""
+    from gridkoop_readers.comtrade_files import read_record
+
+    return read_record(path, _start(path))
+
+
+def excel(path: Path) -> Any:
+    """Excel workbooks (.xlsx, .xls); needs the excel extra."""
+    start = _start(path, 8)
+    if not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return None
+    from gridkoop_readers.workbooks import read_workbook
+
+    return read_workbook(path, zipped=start.startswith(b"PK"))
+
+
+def text(path: Path) -> Any:
+    """Delimited text, gzipped or not: simulator and PMU exports, and gridkoop's own."""
+    from gridkoop_readers.delimited import read_delimited
+
+    return read_delimited(path)
+
+
+@gk.hookimpl
+def gridkoop_readers() -> dict[str, Callable[[Path], Any]]:
+    return {"psse": psse, "pslf": pslf, "comtrade": comtrade, "excel": excel, "text": text}

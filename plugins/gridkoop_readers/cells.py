@@ -1,0 +1,105 @@
+"""What a cell holds, however its number is spelt."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+import gridkoop as gk
+
+MISSING = {
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "null",
+    "none",
+    "-",
+    "--",
+    "?",
+    "–",
+    "—",
+    "nat",
+}
+MISSING |= {
+    "#value!",
+    "#div/0!",
+    "#num!",
+    "1.#qnan",
+    "-1.#ind",
+    "inf",
+    "-inf",
+    "+inf",
+    "infinity",
+    "-infinity",
+}
+_GROUPING = "['’ \u00a0\u202f\u2009]"
+_NUMBER = re.compile(
+    rf"[-+−]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
+)
+_STAMP = re.compile(
+    r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)(?:[\d\s:.,+TZ_-]|[AaPp][Mm]|UTC|GMT)*"
+)
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 60 and _NUMBER.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a stripped cell is a number, a date or a time of day."""
+    return is_number(cell) or (len(cell) < 60 and _STAMP.fullmatch(cell) is not None)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str:
+    """Return the decimal mark of a table, from the cells that can be read only one way."""
+    votes, doubtful = {".": 0, ",": 0}, []
+    for cell in filter(is_number, cells):
+        marks = re.findall("[.,]", cell)
+        if len(set(marks)) == 2:
+            votes[marks[-1]] += 1
+        elif len(marks) > 1:
+            votes["," if marks[0] == "." else "."] += 1
+        elif marks and re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell):
+            doubtful.append(cell)
+        elif marks:
+            votes[marks[0]] += 1
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    commas = [cell for cell in doubtful if "," in cell]
+    if commas and (separator != ";" or len(commas) < len(doubtful)):
+        raise gk.GridkoopError(
+            f"In '{commas[0]}' the comma may mark decimals or thousands, and no other cell tells. "
+            "Save the file without thousands separators, or with decimal points."
+        )
+    return "," if commas else "."
+
+
+def as_numbers(column: Any, decimal: str) -> Any:
+    """Return a column of text as floats, or, if some cells are no numbers, with those left as text."""
+    text = column.astype("string").fillna("").str.strip().str.strip("\"'").str.strip()
+    sample = text.iloc[:: max(1, len(text) // 200)]
+    missing = text.str.lower().isin(MISSING)
+    if len(text) > 400 and not missing.all() and not any(map(is_number, sample)) and any(sample):
+        return text.astype(object).mask(missing)
+    grouping = re.escape("," if decimal == "." else ".")
+    plain = text.str.replace("−", "-").str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
+    grouped = plain.str.fullmatch(
+        rf"[-+]?[1-9]\d{{0,2}}(?:(?:{grouping}|{_GROUPING})\d{{3}})+(?:{re.escape(decimal)}\d*)?"
+    )
+    plain = plain.mask(
+        grouped, plain[grouped].str.replace(f"{grouping}|{_GROUPING}", "", regex=True)
+    )
+    numbers = pd.to_numeric(
+        plain.str.replace(decimal, ".").astype(object).mask(missing), errors="coerce"
+    ).astype(float)
+    stray = numbers.isna() & ~missing
+    return numbers.astype(object).mask(stray, text.astype(object)) if stray.any() else numbers

@@ -1,0 +1,188 @@
+"""Delimited text, as simulators, PMU archives and spreadsheets write it."""
+
+import csv
+import gzip
+import io
+import re
+import warnings
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gridkoop as gk
+from gridkoop_readers.cells import as_numbers, decimal_mark, is_missing, is_value
+from gridkoop_readers.decoding import decode
+from gridkoop_readers.headers import MOST_HEADER_ROWS, Header, find_header
+
+MAX_BYTES = 1_000_000_000
+MAX_CELLS = 200_000_000
+MAX_COLUMNS = 20_000
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SPACED = re.compile(r"""'([^']*)'(?=\s|$)|"([^"]*)"|(\S+)""")
+
+
+def read_delimited(path: Path) -> Any:
+    decoded = decode(_content(path))
+    if decoded is None:
+        return None
+    text, notes = decoded
+    lines = (
+        text.rstrip("\0\x1a")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .split("\n")
+    )
+    if not any(line.strip() for line in lines[:100_000]):
+        raise gk.GridkoopError("It holds only blank lines.")
+    if lines[0].lstrip().startswith(("{", "<?xml", "<!DOC", "<html", "%PDF")):
+        return None
+    stated = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0].strip("\r\n "))
+    lines[0] = "" if stated else lines[0]
+    rows = max(20, min(300, 100_000 // (max(map(len, lines[:50])) // 8 + 1)))
+    some = [line for line in lines[:: max(1, len(lines) // rows)] if line.strip()] or lines[:rows]
+    separator = stated[1] if stated else max(_SEPARATORS, key=lambda s: _fitness(some, s))
+    sample = [_split(line, separator) for line in some]
+    if (widest := max(map(len, sample))) > MAX_COLUMNS or widest * len(lines) > MAX_CELLS:
+        raise gk.GridkoopError(
+            f"It has {len(lines):,} lines of {widest:,} columns, and the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
+        )
+    top = [_split(line, separator) for line in lines[: MOST_HEADER_ROWS if widest < 200 else 30]]
+    header = find_header(top, sample)
+    body = [cell for row in (*top[header.first :][:rows], *sample[1:]) for cell in row]
+    notes += header.notes
+    frame = _body(lines, header, separator, decimal_mark(body, separator), notes)
+    frame.columns = pd.Index(header.names, tupleize_cols=False)
+    frame.attrs["notes"] = notes
+    return frame
+
+
+def _content(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        if stream.read(2) != b"\x1f\x8b":
+            return path.read_bytes()
+        stream.seek(-4, io.SEEK_END)
+        claimed = int.from_bytes(stream.read(4), "little")
+    try:
+        with gzip.open(path) as unpacked:
+            # The stated size is modulo 4 GB, and so is only a first check.
+            size = claimed if MAX_BYTES < claimed <= 1032 * path.stat().st_size else 0
+            while size <= MAX_BYTES and (block := unpacked.read(1 << 24)):
+                size += len(block)
+            if size > MAX_BYTES:
+                raise gk.GridkoopError(
+                    f"Unpacked, it is past the limit of {MAX_BYTES:,} bytes, or it is cut short."
+                )
+            unpacked.seek(0)
+            return unpacked.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise gk.GridkoopError(f"Its gzip data is damaged or cut short: {error}.") from None
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [(a or b or c).strip() for a, b, c in _SPACED.findall(line)] or [""]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), None) or [""]
+    except csv.Error:
+        cells = line.split(separator)
+    return [re.sub(r"^'(.*)'$", r"\1", cell.strip().strip("\u200b\ufeff")) for cell in cells]
+
+
+def _fitness(lines: list[str], separator: str) -> tuple[float, bool]:
+    """Score a separator by how evenly it cuts the lines, and into how many values."""
+    rows = [_split(line, separator) for line in lines[-60:]]
+    width, count = Counter(map(len, rows)).most_common(1)[0]
+    if width < 2:
+        return (0.0, separator == ";")
+    cells = [cell for row in rows if len(row) == width for cell in row]
+    values = sum(is_value(cell) or is_missing(cell) for cell in cells)
+    return (round(values / len(cells) + count / len(rows) / 4, 1), separator != " ")
+
+
+def _body(lines: list[str], header: Header, separator: str, decimal: str, notes: list[str]) -> Any:
+    width = len(header.names)
+    above = {line for line in lines[: header.first] if line.strip()}
+    numbers = [
+        k
+        for k in range(header.first, len(lines))
+        if (line := lines[k].lstrip()) and line[0] != "#" and lines[k] not in above
+    ]
+    if repeats := sum(line in above for line in lines[header.first :]):
+        notes.append(f"Skipped {repeats} lines that repeat the header.")
+    while len(numbers) > 2 and _is_footer(
+        *(_split(lines[k], separator) for k in numbers[-2:]), width
+    ):
+        notes.append(f"Skipped line {numbers.pop() + 1}, which is text or is cut short.")
+    if not numbers or not width:
+        raise gk.GridkoopError("It has no rows of values.")
+    if separator != " ":
+        counts = np.array([lines[k].count(separator) for k in numbers])
+        usual = int(np.median(counts))
+        for k in np.array(numbers)[counts != usual][:10_000]:
+            cells = _split(lines[k], separator)
+            if any(cells[width:]):
+                raise gk.GridkoopError(
+                    f"Line {k + 1} has {len(cells)} values, and the other lines have {width}."
+                )
+    frame = _parse([lines[k] for k in numbers], separator, decimal, width)
+    if len(frame) != len(numbers):
+        raise gk.GridkoopError("It has a quote that is not closed on its line.")
+    frame.index = np.array(numbers) + 1
+    for column in frame.columns[[dtype.kind not in "fiu" for dtype in frame.dtypes]]:
+        frame[column] = as_numbers(frame[column], decimal)
+    return frame
+
+
+def _is_footer(before: list[str], last: list[str], width: int) -> bool:
+    if not any(map(is_value, last)):
+        return any(last) and (
+            sum(map(bool, last)) < sum(map(bool, before)) or any(map(is_value, before))
+        )
+    return (
+        width > 3
+        and len(last) < min(width, len(before))
+        and all(map(is_value, filter(None, before)))
+    )
+
+
+def _parse(lines: list[str], separator: str, decimal: str, width: int) -> Any:
+    if separator == " ":
+        lines = [
+            "\t".join(_split(line, " ")) if "'" in line else "\t".join(line.split())
+            for line in lines
+        ]
+        separator = "\t"
+        if wide := next((line for line in lines if line.count("\t") >= width), None):
+            raise gk.GridkoopError(
+                f"A line has more than the {width} values of the others: {wide[:60]!r}."
+            )
+    most = max(width, max(line.count(separator) for line in lines) + 1)
+    if most > MAX_COLUMNS or most * len(lines) > 2 * MAX_CELLS:
+        raise gk.GridkoopError(f"One line has {most:,} cells, and the others have {width}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            frame = pd.read_csv(
+                io.BytesIO("\n".join(lines).encode(errors="replace")),
+                sep=separator,
+                header=None,
+                names=range(most),
+                index_col=False,
+                decimal="." if decimal == separator else decimal,
+                skipinitialspace=separator != "\t",
+                skip_blank_lines=False,
+                low_memory=False,
+                keep_default_na=False,
+                na_values=["", "NaN", "nan"],
+                float_precision="round_trip",
+            )
+    except (ValueError, OverflowError) as error:
+        raise gk.GridkoopError(f"It cannot be split into columns: {str(error).strip()}") from None
+    if any(frame[k].dropna().astype(str).str.strip().any() for k in range(width, most)):
+        raise gk.GridkoopError(f"Some lines have values beyond the {width} columns of the others.")
+    return frame.iloc[:, :width].copy()
