@@ -27,7 +27,7 @@ def warn(message: str) -> str:
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join `items` with commas, cut short after `most`."""
-    words = [str(item) for item in items]
+    words = [word if len(word) <= 60 else f"{word[:59]}…" for word in map(str, items)]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
 

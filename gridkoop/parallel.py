@@ -6,6 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from gridkoop.errors import GridkoopError, whole
@@ -22,6 +23,23 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 - the controller knows only the libraries already loaded
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+    """Hold linear algebra to one thread.
+
+    Numpy and scipy each bring their own pool. On small matrices, used in turn, the idle threads
+    of one spin against the work of the other, and two cores are ten times slower than one.
+    """
+    return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
 def each(
     function: Callable[[Item], Result],
     items: Sequence[Item],
@@ -33,13 +51,11 @@ def each(
 
     Linear algebra runs on one thread wherever the work is done, so that results are identical.
     """
-    from threadpoolctl import threadpool_limits
-
     count = min(cores() if workers is None else whole("workers", workers), len(items))
     if scheduler is not None:
         yield from _on_cluster(function, items, scheduler)
         return
-    with threadpool_limits(1):
+    with one_thread():
         if count <= 1:
             yield from ((item, function(item)) for item in items)
             return
@@ -91,11 +107,9 @@ def _remote(packed: bytes, files: tuple[str, ...], item: Any) -> Any:
 
 @functools.lru_cache(maxsize=2)
 def _unpacked(packed: bytes, files: tuple[str, ...]) -> Any:
-    from threadpoolctl import threadpool_limits
-
     for file in files:
         if file not in registry().files:
             register(file)
     function = pickle.loads(packed)  # noqa: S301 - packed by `each`, never read from a file
-    threadpool_limits(1)
+    one_thread()  # for good: this process is a worker
     return function

@@ -19,9 +19,11 @@ from gridkoop.koopman.regression import Regression
 from gridkoop.koopman.runs import usable_runs
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.training import Operator, TrainingData, VectorField
+from gridkoop.parallel import one_thread
 from gridkoop.registry import Entry, registry
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
+_WIDE = 1_000
 _WORST_CONDITION = 1e10
 _MOST_GROWTH = 10.0  # of the operator's fastest mode, over the length of one run
 
@@ -45,10 +47,13 @@ def fit(
             f"fit needs a Dictionary, such as dictionary('lie', model), not {dictionary!r}."
         )
     entry, stated = registry().find("estimators", estimator)
-    options = stated | options
-    training = TrainingData(
-        usable_runs(data, dictionary.signals, measurements, dictionary.embed), dictionary
-    )
+    runs = usable_runs(data, dictionary.signals, measurements, dictionary.embed)
+    with one_thread(len(dictionary) < _WIDE):
+        return _fitted(TrainingData(runs, dictionary), entry, stated | options)
+
+
+def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> KoopmanModel:
+    dictionary = training.dictionary
     if not any(np.ptp(run.x, axis=0).max() > 1e-11 * np.abs(run.x).max() for run in training.kept):
         raise GridkoopError("Too little excitation: the training data does not move at all.")
     result = estimate(entry, training, options)

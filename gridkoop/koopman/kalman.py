@@ -17,6 +17,7 @@ from gridkoop.koopman import robust as gm
 from gridkoop.koopman.acquisition import Acquirer, Fix, Frame
 from gridkoop.koopman.model import METHODS, KoopmanModel
 from gridkoop.koopman.tracking import Lifted, Relifted, Tracking
+from gridkoop.parallel import one_thread
 from gridkoop.system.model import as_start
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
@@ -153,7 +154,7 @@ class KalmanFilter:
             )
         was_lost = self.lost
         t = (0.0 if self._t is None else self._t + self._koopman.dt) if t is None else float(t)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread(len(self._z) > 60):
             self._advance(Frame(t, self._checked(y)))
         if self.lost and not was_lost:
             warn(f"The filter has lost track at {t:.4g} s: {self._why_lost()}")
@@ -179,7 +180,7 @@ class KalmanFilter:
         self.reset(x0, x0_std)
         x, std = np.empty((2, len(times), len(self.x)))
         weights, lost = np.empty_like(frames), np.zeros(len(times), bool)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread():
             for k, t in enumerate(times):
                 was_lost = self.lost
                 self._advance(Frame(t, frames[k]))

@@ -16,6 +16,7 @@ from gridkoop.koopman.motion import Motion
 from gridkoop.koopman.regression import Regression
 from gridkoop.koopman.sensors import Sensors, fit_sensors
 from gridkoop.koopman.training import MAX_DENSE, TrainingData
+from gridkoop.parallel import one_thread
 
 _WIDEST_STORED = 1_500
 _DEAREST_REFIT = 3e9  # multiplications in a refit that is still done without being asked for
@@ -95,7 +96,8 @@ class FromData:
         return Resampler(self._data, self._refit, self._motion.matrix, self.misfit.excess)
 
     def members(self, count: int) -> list[FloatArray]:
-        return self._resampler.members(count)
+        with one_thread():
+            return self._resampler.members(count)
 
     def sensors(self, relifted: bool) -> Sensors | None:
         if relifted not in self._maps:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, positive, within_limit
+from gridkoop.parallel import one_thread
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import Recording, read
 from gridkoop.ringdown.identification import LEAST_SAMPLES, Identified, identify, track
@@ -114,7 +115,8 @@ def assess(
         warnings.append(verdict.reason)
     else:
         verdict = judge(data, notes)
-        modal = _modal(data, window, channels, band, verdict.lost_at_s, notes, warnings)
+        with one_thread():
+            modal = _modal(data, window, channels, band, verdict.lost_at_s, notes, warnings)
     rows = [] if modal.found is None else modal.found.modes
     groups = _groups(rows, modal.names) if modal.machines else ()
     for row in rows:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
+from gridkoop.errors import GridkoopError, IslandingError, within_limit
 from gridkoop.files import PathLike
 from gridkoop.grid.model import GridModel
 from gridkoop.grid.table import table_rows
@@ -86,7 +86,7 @@ def _row(model: Model, criterion: Criterion, item: tuple[str, Fault]) -> dict[st
     except Exception as error:  # one contingency must not cost the others
         status, reason = ISLANDS if isinstance(error, IslandingError) else FAILED, describe(error)
     else:
-        status, machines = result.status, listing(result.machines, len(result.machines))
+        status, machines = result.status, ", ".join(result.machines)
         milliseconds = None if result.seconds is None else round(1000 * result.seconds)
     values = (label(fault.bus), _trip_name(fault), milliseconds, status, machines, reason)
     return dict(zip(COLUMNS, values, strict=True))

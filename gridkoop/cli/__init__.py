@@ -1,0 +1,80 @@
+"""The `gridkoop` command. Commands import what they need when they run, so that help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from gridkoop import __version__
+from gridkoop.cli import learning, models, recordings, stability
+from gridkoop.cli.options import Plugins
+from gridkoop.cli.terminal import complain
+from gridkoop.errors import GridkoopError, GridkoopWarning
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name, _command in {
+    "list": models.list_plugins,
+    "study": learning.study,
+    "lift": models.lift,
+    "simulate": models.simulate,
+    "cct": stability.cct,
+    "screen": stability.screen,
+    "region": stability.region,
+    "fit": learning.fit,
+    "predict": learning.predict,
+    "estimate": recordings.estimate,
+    "calibrate": recordings.calibrate,
+    "assess": recordings.assess,
+    "reproduce": learning.reproduce,
+}.items():
+    app.command(_name)(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"gridkoop {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    plugin: Plugins = None,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Koopman analysis of power-system swings. Start with: gridkoop study ne39"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with 0 on a result or with 2 and one message on bad input."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            complain("Warning", str(message))
+
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", GridkoopWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="gridkoop")
+        except GridkoopError as error:
+            complain("Error", str(error))
+            sys.exit(BAD_INPUT)
+        except BrokenPipeError:  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

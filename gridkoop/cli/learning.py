@@ -1,0 +1,250 @@
+"""Commands that learn and predict: study, fit, predict, reproduce."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gridkoop.cli import options as o
+from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress, tell
+from gridkoop.errors import GridkoopError, positive, warn
+from gridkoop.registry import registry
+
+
+def study(
+    case: o.Case,
+    dictionary: o.Dictionaries = None,
+    estimator: o.Estimator = None,
+    fault: o.FaultBus = None,
+    clear: o.Clear = None,
+    trip: o.Trip = None,
+    deviation: o.Deviations = None,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="How long to predict.")
+    ] = None,
+    runs: o.Runs = 45,
+    angle: o.Angle = 0.5,
+    speed: o.Speed = 1.0,
+    noise: Annotated[
+        float, Option(help="Noise on the training angles, in rad; five times that on speeds.")
+    ] = 0.0,
+    seed: o.Seed = 0,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Learn from mild disturbances, predict a severe one, and write a report."""
+    for kind, names in (
+        ("dictionaries", dictionary or []),
+        ("estimators", [estimator] if estimator else []),
+    ):
+        for name in names:
+            registry().find(kind, name)
+    if deviation and (fault or trip or clear is not None):
+        raise GridkoopError("A study has one disturbance: give --deviation or a fault, not both.")
+    with progress("Studying") as meter:
+        meter.step(f"Building {case}")
+        from gridkoop.report.study import study_document
+        from gridkoop.studies.case import default_scenario, near_critical, run_study
+        from gridkoop.system.events import Fault, Scenario
+
+        model = o.model_of(case, machine, typical)
+        outputs = checked_outputs(output or [default_name("study", model.name, ".html")], [case])
+        scenario: Scenario = model.scenario if fault or deviation else default_scenario(model)
+        if deviation:
+            scenario = replace(
+                scenario, fault=None, deviation=o.deviation_of(deviation, model.state_names)
+            )
+        elif fault or trip or clear is not None or (machine and scenario.fault):
+            if (bus := fault or (scenario.fault and scenario.fault.bus)) is None:
+                raise GridkoopError("--trip and --clear go with --fault.")
+            scenario = replace(
+                scenario,
+                fault=near_critical(model, bus, trip)
+                if clear is None
+                else Fault(bus, 0.1, clear, trip),
+            )
+        if duration is not None:
+            scenario = replace(scenario, duration=positive("--duration", duration))
+        sampling = {
+            "runs": runs,
+            "angle": angle,
+            "speed": speed,
+            "seed": seed,
+            "noise": (noise, 5 * noise),
+        }
+        result = run_study(
+            model, scenario, list(dict.fromkeys(dictionary or [])), estimator, sampling, meter.step
+        )
+    deliver(study_document(result), json, outputs)
+
+
+def fit(
+    case: o.Case,
+    more: o.MoreData = None,
+    data: o.Data = None,
+    dictionary: Annotated[
+        str, Option(metavar="NAME", help="A dictionary, with any options.")
+    ] = "lie",
+    estimator: Annotated[
+        str | None,
+        Option(metavar="NAME", help="An estimator.  [default: generator for files, else edmd]"),
+    ] = None,
+    window: o.Window = None,
+    mappings: o.Mappings = None,
+    angle_unit: o.AngleUnit = None,
+    speed_unit: o.SpeedUnit = None,
+    time: o.TimeColumn = None,
+    time_unit: o.TimeUnit = None,
+    rate: o.Rate = None,
+    trip: Annotated[
+        str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
+    ] = None,
+    measurements: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="PMU data beside each data file, for estimate."),
+    ] = None,
+    runs: o.Runs = 45,
+    angle: o.Angle = 0.5,
+    speed: o.Speed = 1.0,
+    seed: o.Seed = 0,
+    equations: Annotated[bool, Option("--equations", help="Print the learned equations.")] = False,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Where to save the model.  [default: model-CASE.gk]",
+        ),
+    ] = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Learn a model from recordings, or from simulated runs, and save it."""
+    import gridkoop as gk
+    from gridkoop.report.learned import fit_document
+
+    files = [*(data or []), *(more or [])]
+    with progress("Fitting") as meter:
+        model = o.model_of(case, machine, typical)
+        (target,) = checked_outputs(
+            [output or default_name("model", model.name, ".gk")],
+            [case, *files, *(measurements or [])],
+            None,
+        )
+        model = model.without(trip) if trip else model
+        if files:
+            training, notes = o.state_files(
+                model,
+                files,
+                mappings,
+                window=window,
+                angle_unit=angle_unit,
+                speed_unit=speed_unit,
+                time=time,
+                time_unit=time_unit,
+                rate=rate,
+            )
+        else:
+            training = gk.sample(
+                model, runs, model.scenario.train_duration, model.scenario.dt, angle, speed, seed
+            )
+            notes = [f"No --data was given, so it learned from {runs} simulated runs of the case."]
+        observables = gk.dictionary(dictionary, model)
+        chosen = estimator or ("hankel" if observables.delays else "generator" if files else "edmd")
+        koopman = gk.fit(
+            training,
+            observables,
+            chosen,
+            measurements=[gk.read(file) for file in measurements] if measurements else None,
+        )
+        meter.step("Resampling, for intervals")
+        koopman.save(target)
+    deliver(fit_document(koopman, notes, equations), json)
+    tell(f"Wrote {target}")
+
+
+def predict(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A model saved by gridkoop fit.")],
+    deviation: o.Deviations = None,
+    x0: Annotated[str | None, Option(metavar="X,X,...", help="Start at this state.")] = None,
+    source: Annotated[
+        Path | None, Option("--from", metavar="FILE", help="Start from a state in this recording.")
+    ] = None,
+    at: Annotated[
+        float | None, Option(metavar="SECONDS", help="The time of that state.  [default: the last]")
+    ] = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="How long to predict.")] = 3.0,
+    method: o.Method = "relift",
+    band: Annotated[float | None, Option(metavar="LEVEL", help="Add a band, such as 0.9.")] = None,
+    mappings: o.Mappings = None,
+    angle_unit: o.AngleUnit = None,
+    speed_unit: o.SpeedUnit = None,
+    time: o.TimeColumn = None,
+    time_unit: o.TimeUnit = None,
+    rate: o.Rate = None,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Predict with a saved model."""
+    import numpy as np
+
+    import gridkoop as gk
+    from gridkoop.koopman.space import Signals
+    from gridkoop.report.learned import prediction_document
+
+    if sum(map(bool, (deviation, x0, source))) != 1:
+        raise GridkoopError("Say where to start with one of --deviation, --x0 and --from.")
+    outputs, koopman, origin = checked_outputs(output, [model, source]), gk.load(model), 0.0
+    names = koopman.state_names
+    if source:
+        (run,), _ = o.state_files(
+            Signals(names, koopman.space),
+            [source],
+            mappings,
+            angle_unit=angle_unit,
+            speed_unit=speed_unit,
+            time=time,
+            time_unit=time_unit,
+            rate=rate,
+        )
+        if at is not None and not run.t[0] <= at <= run.t[-1]:
+            raise GridkoopError(
+                f"--at {at:g} is outside {source}, which runs from {run.t[0]:g} to {run.t[-1]:g} s."
+            )
+        last = len(run.t) - 1 if at is None else int(np.argmin(np.abs(run.t - at)))
+        start, origin = run.x[: last + 1] if koopman.dictionary.delays else run.x[last], run.t[last]
+    elif x0:
+        start = np.array([o.real(part, "--x0") for part in x0.split(",")])
+    else:
+        start = koopman.space.centre[: len(names)] + o.deviation_of(deviation or [], names)
+    for doubt in koopman.warnings:
+        warn(doubt)
+    result = koopman.predict(start, duration, method, band)
+    result = replace(
+        result, t=result.t + origin, diverged_at=result.diverged_at and result.diverged_at + origin
+    )
+    deliver(prediction_document(result, koopman.space, band), json, outputs)
+
+
+def reproduce(
+    dictionary: o.Dictionaries = None,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Compute the paper's figures and tables afresh, beside the printed values."""
+    from gridkoop.report.paper import paper_document
+    from gridkoop.studies import paper
+
+    outputs = checked_outputs(output or [Path("reproduce.html")])
+    with progress("Reproducing") as meter:
+        result = paper.reproduce(dictionary or [], meter.step)
+    deliver(paper_document(result), json, outputs)

@@ -1,0 +1,185 @@
+"""Commands that show what there is: list, lift, simulate."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from gridkoop.cli import options as o
+from gridkoop.cli.terminal import checked_outputs, deliver, tell
+from gridkoop.errors import GridkoopError
+from gridkoop.files import write_atomically
+from gridkoop.registry import registry
+from gridkoop.report.document import Block, Document, Table, as_csv
+
+if TYPE_CHECKING:
+    from gridkoop.system.events import Event
+
+
+def list_plugins(json: o.Json = False, plugin: o.Plugins = None) -> None:
+    """Show every case, machine, dictionary, estimator and reader, with its plugin."""
+    found = {
+        kind: [{"name": e.name, "plugin": e.plugin, "summary": e.summary} for e in entries.values()]
+        for kind, entries in registry().entries.items()
+    }
+    tables: list[Block] = [
+        Table(
+            kind.capitalize(), ["name", "plugin", "summary"], [list(row.values()) for row in rows]
+        )
+        for kind, rows in found.items()
+    ]
+    deliver(
+        Document("What the plugins provide", tables, {**found, "problems": registry().problems}),
+        json,
+    )
+
+
+def lift(
+    case: o.Case,
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX in place of text.")] = False,
+    quadratic: Annotated[bool, Option("--quadratic", help="Go on to degree two.")] = False,
+    centred: Annotated[
+        bool, Option("--centred", help="Write it in deviations from rest, as the paper does.")
+    ] = False,
+    check: Annotated[bool, Option("--check", help="Prove the result symbolically.")] = False,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Print a case's equations, lifted to polynomial form."""
+    from gridkoop.lifting import lifted
+    from gridkoop.report.lifting import as_latex, lifting_document
+
+    model = o.model_of(case, machine, typical)
+    equations = model.equations()
+    if centred:
+        shift = {
+            x: d + float(c)
+            for x, d, c in zip(model.states, model.deviations, model.equilibrium, strict=True)
+        }
+        equations = {
+            d: equations[x].xreplace(shift)
+            for x, d in zip(model.states, model.deviations, strict=True)
+        }
+    result = lifted.lift(equations, quadratic)
+    notes = [
+        *model.notes,
+        *["Every equation was proved to be the chain rule's."] * (check and result.check()),
+    ]
+    if latex and not json:
+        sys.stdout.write(as_latex(result))
+        for note in notes:
+            tell(f"Note: {note}")
+        return
+    document = lifting_document(model.name, result, notes)
+    deliver(
+        replace(document, data=document.data | ({"latex": as_latex(result)} if latex else {})), json
+    )
+
+
+def _events(opened: list[str], loads: list[str], stopped: list[str], start: float) -> list["Event"]:
+    from gridkoop.system.events import GeneratorTrip, LoadStep, Trip
+
+    def timed(text: str, flag: str) -> tuple[str, float]:
+        what, at, when = text.partition("@")
+        return what, o.real(when, flag) if at else start
+
+    events: list[Event] = [Trip(*timed(text, "--open")) for text in opened]
+    events += [GeneratorTrip(*timed(text, "--trip-machine")) for text in stopped]
+    for text in loads:
+        what, when = timed(text, "--load-step")
+        ((bus, powers),) = o.pairs([what], "--load-step").items()
+        active, _, reactive = powers.partition(",")
+        events.append(
+            LoadStep(
+                bus, o.real(active, "--load-step"), o.real(reactive or "0", "--load-step"), when
+            )
+        )
+    return events
+
+
+def simulate(
+    case: o.Case,
+    fault: o.FaultBus = None,
+    clear: o.Clear = None,
+    trip: o.Trip = None,
+    impedance: o.Impedance = "0.0001j",
+    start: Annotated[
+        float, Option(metavar="SECONDS", help="When the fault, or an event with no time, starts.")
+    ] = 0.1,
+    opened: Annotated[
+        list[str] | None, Option("--open", metavar="A-B[@T]", help="Open a line or transformer.")
+    ] = None,
+    load_step: Annotated[
+        list[str] | None, Option(metavar="BUS=MW[,MVAR][@T]", help="Add load.")
+    ] = None,
+    trip_machine: Annotated[
+        list[str] | None, Option(metavar="NAME[@T]", help="Trip a generator.")
+    ] = None,
+    deviation: o.Deviations = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="How long to simulate.")] = 3.0,
+    dt: Annotated[float, Option(metavar="SECONDS", help="The step between samples.")] = 0.01,
+    pmu: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write what PMUs would measure, as CSV.")
+    ] = None,
+    noise: Annotated[float, Option(help="Noise of those measurements, in pu.")] = 0.01,
+    seed: o.Seed = 0,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Simulate a disturbance, by default the case's own, and write CSV."""
+    import gridkoop as gk
+    from gridkoop.koopman.space import Space
+    from gridkoop.report.learned import sheet, simulation_document
+    from gridkoop.studies.case import default_scenario, describe
+
+    outputs = checked_outputs(output, [case])
+    checked_outputs([pmu] if pmu else None, [case], [".csv"])
+    model = o.model_of(case, machine, typical)
+    events = _events(opened or [], load_step or [], trip_machine or [], start)
+    scenario = gk.Scenario(
+        None
+        if fault is None
+        else gk.Fault(
+            fault, start, 0.1 if clear is None else clear, trip, o.impedance_of(impedance)
+        ),
+        o.deviation_of(deviation, model.state_names) if deviation else None,
+    )
+    if not (scenario.fault or scenario.deviation or events):
+        scenario = default_scenario(model)
+        if own := scenario.fault:
+            scenario = replace(
+                scenario,
+                fault=gk.Fault(
+                    own.bus,
+                    start,
+                    own.duration if clear is None else clear,
+                    trip or own.trip,
+                    o.impedance_of(impedance),
+                ),
+            )
+    if scenario.fault is None and (trip or clear is not None):
+        raise GridkoopError(
+            "--trip and --clear go with --fault. To open a line with no fault, use --open."
+        )
+    x0 = None if scenario.deviation is None else model.centre + scenario.deviation
+    run = gk.simulate(model, duration, dt, x0, scenario.fault, events)
+    what = [describe(scenario, model)] * bool(scenario.fault or scenario.deviation) + [
+        f"{len(events)} switching event(s)"
+    ] * bool(events)
+    document = simulation_document(run, Space.of(model), " and ".join(what))
+    if pmu:
+        write_atomically(pmu, as_csv(sheet(gk.measure(model, run, noise, seed))))
+        tell(f"Wrote {pmu}")
+    if outputs or json or pmu:
+        deliver(document, json, outputs)
+        return
+    sys.stdout.write(as_csv(document.sheet))
+    for line in (f"Simulated {' and '.join(what)}.", *(f"Note: {note}" for note in run.notes)):
+        tell(line)

@@ -1,0 +1,169 @@
+"""Options that several commands share, and their meaning."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from gridkoop.errors import GridkoopError, unknown
+from gridkoop.registry import register
+
+if TYPE_CHECKING:
+    from gridkoop.system.model import Model
+
+
+def _register(files: list[Path] | None) -> list[Path] | None:
+    for file in files or ():
+        register(file)
+    return files
+
+
+Case = Annotated[str, Argument(metavar="CASE", help="A name from gridkoop list, or a case file.")]
+Plugins = Annotated[
+    list[Path] | None,
+    Option("--plugin", metavar="FILE", callback=_register, help="Load a Python file as a plugin."),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of tables.")]
+Outputs = Annotated[
+    list[Path] | None,
+    Option(
+        "--output", "-o", metavar="FILE", help="Write a .html, .json or .csv file; may be repeated."
+    ),
+]
+Machines = Annotated[
+    list[str] | None,
+    Option(
+        "--machine",
+        metavar="[NAME=]MODEL",
+        help="The generator model of all machines, or of one: 30=two-axis:exciter.",
+    ),
+]
+Typical = Annotated[
+    bool, Option("--typical", help="Use typical values where machine data is missing.")
+]
+Dictionaries = Annotated[
+    list[str] | None,
+    Option("--dictionary", metavar="NAME", help="A dictionary, with any options: poly:degree=3."),
+]
+Estimator = Annotated[str | None, Option(metavar="NAME", help="An estimator, with any options.")]
+Method = Annotated[
+    str, Option(metavar="relift|linear", help="Lift anew at each step, or use the linear operator.")
+]
+Seed = Annotated[int, Option(help="Seed of the random numbers.")]
+Runs = Annotated[int, Option(help="Number of simulated training runs.")]
+Angle = Annotated[float, Option(help="Training runs start within this many rad of rest.")]
+Speed = Annotated[float, Option(help="Training runs start within this many rad/s of rest.")]
+
+FaultBus = Annotated[
+    str | None, Option("--fault", "--bus", metavar="BUS", help="The bus of a three-phase fault.")
+]
+Clear = Annotated[float | None, Option(metavar="SECONDS", help="How long the fault lasts.")]
+Trip = Annotated[
+    str | None,
+    Option(metavar="A-B[:N]", help="The line or transformer that opens as the fault clears."),
+]
+Impedance = Annotated[str, Option(metavar="R+Xj", help="The fault's impedance, in pu on 100 MVA.")]
+Deviations = Annotated[
+    list[str] | None, Option("--deviation", metavar="STATE=VALUE", help="Start this far from rest.")
+]
+Limit = Annotated[
+    float | None,
+    Option(
+        "--limit", metavar="DEGREES", help="The separation that counts as unstable.  [default: 180]"
+    ),
+]
+Horizon = Annotated[
+    float, Option(metavar="SECONDS", help="The time until which a run must stay stable.")
+]
+Longest = Annotated[float, Option(metavar="SECONDS", help="The longest fault to try.")]
+Scan = Annotated[
+    int, Option("--scan-ms", help="Step of the search for the first loss; 1 tries every duration.")
+]
+Workers = Annotated[int | None, Option(help="How many local cores to use.  [default: all]")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+
+Data = Annotated[
+    list[Path] | None, Option("--data", metavar="FILE...", help="Recordings of the states.")
+]
+MoreData = Annotated[list[Path] | None, Argument(metavar="", hidden=True)]
+Window = Annotated[
+    tuple[float, float] | None, Option(metavar="T0 T1", help="Use only this stretch of time, in s.")
+]
+Mappings = Annotated[
+    list[str] | None,
+    Option("--map", metavar="NAME=COLUMN", help="The column that holds a state or channel."),
+]
+AngleUnit = Annotated[
+    str | None, Option(metavar="rad|deg", help="The unit of the angles in the files.")
+]
+SpeedUnit = Annotated[
+    str | None, Option(metavar="rad/s|pu|Hz|deg/s", help="The unit of the speeds in the files.")
+]
+TimeColumn = Annotated[
+    str | None, Option("--time", metavar="COLUMN", help="The column that is time.")
+]
+TimeUnit = Annotated[str | None, Option(metavar="s|ms|us|min|h", help="The unit of that column.")]
+Rate = Annotated[
+    float | None, Option(metavar="PER_SECOND", help="Samples a second, in place of a time column.")
+]
+
+
+def pairs(items: Sequence[str] | None, flag: str, last: bool = False) -> dict[str, str]:
+    """Return KEY=VALUE items as a mapping. With `last`, it is the key that may hold an equals sign."""
+    found = {}
+    for item in items or ():
+        key, equals, value = item.rpartition("=") if last else item.partition("=")
+        if not (equals and key and value):
+            raise GridkoopError(f"{flag} takes NAME=VALUE, not '{item}'.")
+        found[key.strip()] = value.strip()
+    return found
+
+
+def real(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise GridkoopError(f"{flag}: '{text}' is not a number.") from None
+
+
+def impedance_of(text: str) -> complex:
+    try:
+        return complex(text.replace(" ", ""))
+    except ValueError:
+        raise GridkoopError(f"--impedance: '{text}' is not like 0.05j or 0.01+0.05j.") from None
+
+
+def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...]:
+    given = pairs([part for item in items for part in item.split(",")], "--deviation")
+    for name in given:
+        if name not in names:
+            raise unknown("state", name, names)
+    return tuple(real(given.get(name, "0"), "--deviation") for name in names)
+
+
+def machine_choice(items: Sequence[str] | None) -> dict[int | str, str] | None:
+    named = [item if "=" in item.partition(":")[0] else f"*={item}" for item in items or ()]
+    return {**pairs(named, "--machine")} or None
+
+
+def model_of(case: str, machines: Sequence[str] | None, typical: bool) -> "Model":
+    from gridkoop.casefiles.load import load_case
+
+    return load_case(case, machine=machine_choice(machines), typical=typical)
+
+
+def state_files(
+    model: "Model", files: Sequence[Path], mappings: Sequence[str] | None, **options: Any
+) -> tuple[list[Any], list[str]]:
+    """Return the runs in `files`, and what was done to them."""
+    from gridkoop.recordings.states import read_states
+    from gridkoop.studies.folder import recordings_in
+
+    runs = [
+        read_states(file, model, columns=pairs(mappings, "--map"), **options)
+        for file in recordings_in(files)
+    ]
+    return runs, list(dict.fromkeys(note for run in runs for note in run.notes))

@@ -1,0 +1,169 @@
+"""Commands on transient stability: cct, screen, region."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from gridkoop.cli import options as o
+from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress
+from gridkoop.errors import GridkoopError, warn
+
+Learned = Annotated[Path | None, Option(metavar="FILE", help="A model saved by gridkoop fit.")]
+
+
+def cct(
+    case: o.Case,
+    bus: o.FaultBus = None,
+    trip: o.Trip = None,
+    learned: Learned = None,
+    impedance: o.Impedance = "0.0001j",
+    limit: o.Limit = None,
+    horizon: o.Horizon = 5.0,
+    longest: o.Longest = 1.0,
+    scan_ms: o.Scan = 10,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Find the critical clearing time of one fault, to 1 ms."""
+    import gridkoop as gk
+    from gridkoop.report.stability import clearing_document
+
+    outputs = checked_outputs(output, [case, learned])
+    koopman = None if learned is None else gk.load(learned)
+    model = o.model_of(case, machine, typical)
+    if bus is None:
+        if model.scenario.fault is None:
+            raise GridkoopError(
+                f"{model.name} names no fault of its own. Say where it is with --bus."
+            )
+        bus, trip = (
+            str(model.scenario.fault.bus),
+            trip or (str(model.scenario.fault.trip or "") or None),
+        )
+    result = gk.clearing_time(
+        model,
+        bus,
+        trip,
+        koopman,
+        impedance=o.impedance_of(impedance),
+        limit_deg=limit,
+        horizon=horizon,
+        longest=longest,
+        scan_ms=scan_ms,
+    )
+    deliver(clearing_document(model.name, bus, trip, result), json, outputs)
+
+
+def _journal_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gridkoop"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    except (OSError, RuntimeError):
+        pass
+    warn(
+        "There is no cache folder to keep a journal in, so this screen cannot resume. Use --journal."
+    )
+    return None
+
+
+def screen(
+    case: o.Case,
+    contingencies: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A table with columns bus and trip.  [default: every line, at each end]",
+        ),
+    ] = None,
+    limit: o.Limit = None,
+    horizon: o.Horizon = 5.0,
+    longest: o.Longest = 1.0,
+    scan_ms: o.Scan = 10,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    journal: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Keep finished rows here.  [default: in the user's cache, until done]",
+        ),
+    ] = None,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Rank contingencies by clearing time. Run it again to resume."""
+    import gridkoop as gk
+    from gridkoop.report.stability import screen_document
+
+    outputs = checked_outputs(output, [case, contingencies, journal])
+    with progress("Screening") as meter:
+        model = o.model_of(case, machine, typical)
+        table = gk.screen(
+            model,
+            contingencies,
+            workers=workers,
+            scheduler=scheduler,
+            journal=journal or _journal_folder(),
+            progress=meter.count,
+            limit_deg=limit,
+            horizon=horizon,
+            longest=longest,
+            scan_ms=scan_ms,
+        )
+    deliver(screen_document(model.name, table), json, outputs)
+
+
+def region(
+    case: o.Case,
+    learned: Learned = None,
+    states: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="X Y", help="The two states.  [default: the first angle and speed]"),
+    ] = None,
+    spans: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="X Y", help="How far from rest.  [default: 3 rad, 20 rad/s]"),
+    ] = None,
+    points: Annotated[int, Option(help="Starts along each axis.")] = 61,
+    horizon: o.Horizon = 10.0,
+    trip: o.Trip = None,
+    machine: o.Machines = None,
+    typical: o.Typical = False,
+    output: Annotated[
+        list[Path] | None, Option("--output", "-o", metavar="FILE", help="A .html or .json file.")
+    ] = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Draw the region of attraction, and a learned model's beside it."""
+    import gridkoop as gk
+    from gridkoop.report.stability import region_document
+    from gridkoop.stability.learned import check_match
+
+    model = o.model_of(case, machine, typical)
+    outputs = checked_outputs(
+        output or [default_name("region", model.name, ".html")], [case, learned], [".html", ".json"]
+    )
+    model = model.without(trip) if trip else model
+    systems: dict[str, gk.Model | gk.KoopmanModel] = {"simulator": model}
+    if learned is not None:
+        systems["learned"] = koopman = gk.load(learned)
+        check_match(model, koopman)
+        for doubt in koopman.doubts:
+            warn(doubt)
+    with progress("Rows of starts") as meter:
+        regions = {
+            name: gk.region_of_attraction(system, states, spans, points, horizon, meter.count)
+            for name, system in systems.items()
+        }
+    deliver(region_document(model.name, regions, model.notes), json, outputs)

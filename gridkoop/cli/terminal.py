@@ -1,0 +1,157 @@
+"""Where results, messages and progress go."""
+
+import re
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.files import write_atomically
+from gridkoop.report.document import Document, Table, Text, as_csv, as_json
+
+FORMATS = (".html", ".json", ".csv")
+_QUIET_SECONDS = 2.0
+
+
+def _printable(text: str) -> str:
+    """Keep a name in a user's file from steering the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def tell(message: str) -> None:
+    print(_printable(message), file=sys.stderr, flush=True)
+
+
+def complain(kind: str, message: str) -> None:
+    tell(f"{kind}: {message}")
+
+
+@contextmanager
+def progress(what: str) -> Iterator["Meter"]:
+    """Show progress on standard error: a bar on a terminal, and else a line now and then."""
+    if not sys.stderr.isatty():
+        yield Meter(
+            what,
+            lambda text, done, total: tell(text if total is None else f"{text} {done}/{total}"),
+            _QUIET_SECONDS,
+        )
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(what, total=None)
+        yield Meter(
+            what,
+            lambda text, done, total: bar.update(
+                task, description=text, completed=done, total=total
+            ),
+            0,
+        )
+
+
+class Meter:
+    def __init__(
+        self, what: str, show: Callable[[str, int, int | None], None], pause: float
+    ) -> None:
+        self._what, self._show, self._pause, self._last = what, show, pause, time.monotonic()
+
+    def step(self, text: str) -> None:
+        self._show(text, 0, None)
+
+    def count(self, done: int, total: int) -> None:
+        if done == total > 1 or time.monotonic() - self._last >= self._pause:
+            self._last = time.monotonic()
+            self._show(self._what, done, total)
+
+
+def checked_outputs(
+    paths: Sequence[Path] | None,
+    inputs: Iterable[object] = (),
+    formats: Sequence[str] | None = FORMATS,
+) -> list[Path]:
+    """Refuse, before any work, an output that could not be written or would replace an input."""
+    read = [Path(str(path)) for path in inputs if path is not None]
+    for path in paths or ():
+        if formats is not None and path.suffix.lower() not in formats:
+            raise GridkoopError(
+                f"The format of {path} is told by its ending, which must be one of {listing(formats)}."
+            )
+        try:
+            if path.is_dir() or not path.absolute().parent.is_dir():
+                raise GridkoopError(
+                    f"Cannot write {path}: it is a folder, or its folder does not exist."
+                )
+            if path.exists() and any(other.exists() and path.samefile(other) for other in read):
+                raise GridkoopError(f"{path} is an input, and will not be written over.")
+        except OSError as error:
+            raise GridkoopError(f"Cannot write {path}: {error.strerror}.") from None
+    return list(paths or ())
+
+
+def default_name(command: str, case: str, ending: str) -> Path:
+    return Path(f"{command}-{re.sub(r'[^A-Za-z0-9_-]+', '_', case)[:80]}{ending}")
+
+
+def deliver(document: Document, json: bool, outputs: Sequence[Path] = ()) -> None:
+    """Write each of `outputs` in the format of its ending, and print the result."""
+    for path in outputs:
+        if path.suffix.lower() == ".html":
+            from gridkoop.report.page import as_html
+
+            write_atomically(path, as_html(document))
+        else:
+            write_atomically(
+                path,
+                as_json(document) if path.suffix.lower() == ".json" else as_csv(document.sheet),
+            )
+    if json:
+        sys.stdout.write(as_json(document))
+    else:
+        _print(document)
+    sys.stdout.flush()
+    for path in outputs:
+        tell(f"Wrote {path}")
+
+
+def _print(document: Document) -> None:
+    print(_printable(document.title))
+    for block in document.blocks:
+        if isinstance(block, Text) and block.brief:
+            print(("Note: " if block.kind == "note" else "") + _printable(block.text))
+        elif isinstance(block, Table) and block.brief and block.rows:
+            _print_table(block)
+
+
+def _print_table(block: Table) -> None:
+    from rich import box, table, text
+    from rich.console import Console
+
+    drawn = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column, header in enumerate(block.headers):
+        drawn.add_column(
+            text.Text(header), justify="right" if block.numeric(column) else "left", overflow="fold"
+        )
+    for row in block.rows:
+        drawn.add_row(*(text.Text(_printable(cell)) for cell in row))
+    console = Console(
+        width=shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000, file=sys.stdout
+    )
+    with console.capture() as captured:
+        console.print(drawn)
+    print(
+        f"\n{_printable(block.title)}",
+        *(line.rstrip() for line in captured.get().splitlines()),
+        "",
+        sep="\n",
+    )

@@ -1,0 +1,1 @@
+"""Results as documents: tables and figures, for the terminal and for one HTML page."""

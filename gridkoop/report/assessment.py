@@ -1,0 +1,272 @@
+"""The report of `gridkoop assess`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridkoop.errors import listing
+from gridkoop.report import drawing
+from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.ringdown.assessment import Assessment
+from gridkoop.ringdown.verdict import UNDETERMINED
+from gridkoop.studies.folder import Assessed
+
+_FIELDS = (
+    "verdict", "reason", "max_separation_deg", "stability_index", "lost_at_s", "lost_machines", "poorly_damped",
+    "modes", "groups", "disturbance_s", "window", "channels", "quality", "sliding", "notes", "warnings",
+)  # fmt: skip
+_MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct", "energy_pct"]
+
+
+def assessment_document(ranked: Sequence[Assessed]) -> Document:
+    blocks: list[Block] = []
+    if len(ranked) > 1:
+        headers = ["file", "verdict", "separation, °", "strongest mode, Hz", "damping, %", "remark"]
+        blocks.append(
+            Table(
+                f"{len(ranked)} recordings, worst first",
+                headers,
+                [_summary(item) for item in ranked],
+            )
+        )
+    for item in ranked:
+        if item.result is not None:
+            blocks += _details(item.result, brief=len(ranked) == 1)
+    title = f"Assessment of {ranked[0].file if len(ranked) == 1 else f'{len(ranked)} recordings'}"
+    return Document(
+        title,
+        blocks,
+        {"recordings": [_data(item) for item in ranked]},
+        pd.DataFrame([row for item in ranked for row in _sheet_rows(item)], dtype=object),
+    )
+
+
+def _data(item: Assessed) -> dict[str, Any]:
+    if item.result is None:
+        empty: dict[str, Any] = dict.fromkeys(_FIELDS) | {"modes": [], "warnings": [item.error]}
+        return (
+            {"file": item.file}
+            | empty
+            | {"verdict": UNDETERMINED, "reason": item.error, "error": item.error}
+        )
+    return (
+        {"file": item.file}
+        | {field: getattr(item.result, field) for field in _FIELDS}
+        | {"error": None}
+    )
+
+
+def _sheet_rows(item: Assessed) -> list[dict[str, Any]]:
+    """Return one row for each mode, or one with none."""
+    data = _data(item)
+    row = {
+        key: data[key]
+        for key in ("file", "verdict", "max_separation_deg", "stability_index", "lost_at_s")
+    }
+    row["lost_machines"] = "; ".join(data["lost_machines"] or ())
+    modes = data["modes"].to_dict("records") if len(data["modes"]) else [{}]
+    return [
+        row
+        | {"mode": k if mode else None}
+        | {key: mode.get(key) for key in (*_MODE_FIELDS, "poorly_damped")}
+        | {
+            "strongest_in": max(mode["shape"], key=lambda name: abs(mode["shape"][name]))
+            if mode
+            else None,
+            "reason": data["reason"],
+        }
+        for k, mode in enumerate(modes, 1)
+    ]
+
+
+def _summary(item: Assessed) -> list[str]:
+    if (result := item.result) is None:
+        return [
+            item.file,
+            "unreadable",
+            "–",
+            "–",
+            "–",
+            str(item.error).partition(": ")[2] or str(item.error),
+        ]
+    mode = result.modes.iloc[0] if len(result.modes) else {}
+    remarks = ["poorly damped"] * result.poorly_damped
+    if result.lost_at_s is not None:
+        remarks.insert(0, f"lost at {result.lost_at_s:.2f} s by {listing(result.lost_machines, 3)}")
+    elif result.verdict == UNDETERMINED:
+        remarks.insert(0, result.reason.partition(". ")[0].rstrip("."))
+    return [
+        item.file,
+        result.verdict,
+        number(result.max_separation_deg, ".1f"),
+        number(mode.get("frequency_hz"), ".3f"),
+        number(mode.get("damping_pct"), ".1f"),
+        "; ".join(remarks),
+    ]
+
+
+def _details(result: Assessment, brief: bool) -> list[Block]:
+    verdict = f"{result.verdict.capitalize()}. {result.reason}"
+    if result.lost_machines:
+        verdict += f" Out of step: {listing(result.lost_machines)}."
+    if result.stability_index is not None:
+        verdict += f" Transient stability index {result.stability_index:.1f}."
+    blocks: list[Block] = [Text(result.file, "heading", brief=False)] * (not brief) + [
+        Text(verdict, brief=brief)
+    ]
+    blocks += notes(result.warnings, "warning", brief=False)
+    if result.window:
+        disturbed = (
+            ""
+            if result.disturbance_s is None
+            else f"Disturbance at {number(result.disturbance_s, '.2f')} s. "
+        )
+        found = (
+            f"The modes explain {result.quality:.1%} of the motion."
+            if result.quality is not None
+            else "No oscillation was found."
+        )
+        blocks.append(
+            Text(
+                f"{disturbed}Window {result.window[0]:.2f} to {result.window[1]:.2f} s, on {listing(result.channels, 4)}. {found}",
+                brief=brief,
+            )
+        )
+    if len(result.modes):
+        rows = [
+            [
+                number(m.frequency_hz, ".4f"),
+                f"±{max(m.frequency_high_hz - m.frequency_hz, 1e-4):.4f}",
+                number(m.damping_pct, ".2f"),
+                f"±{max(m.damping_high_pct - m.damping_pct, 0.01):.2f}",
+                number(m.energy_pct, ".1f"),
+                "poorly damped" * m.poorly_damped,
+            ]
+            for m in result.modes.itertuples()
+        ]
+        blocks.append(
+            Table(
+                "Modes, strongest first",
+                ["frequency, Hz", "95 %", "damping, %", "95 %", "energy, %", ""],
+                rows,
+                brief,
+            )
+        )
+    if result.groups:
+        blocks.append(
+            Table(
+                "Coherent groups",
+                ["group", "members"],
+                [[str(k), listing(group, 30)] for k, group in enumerate(result.groups, 1)],
+                brief,
+            )
+        )
+    return blocks + _pictures(result) + notes(result.notes, brief=brief)
+
+
+def _pictures(result: Assessment) -> list[Block]:
+    pictures: list[Block] = []
+    if result.record is not None or result.separation is not None:
+        count = (result.record is not None) + (result.separation is not None)
+        pictures.append(
+            Picture(
+                "The whole record, with the window of the analysis shaded.",
+                partial(_record, result),
+                (9, 0.6 + 2.2 * count),
+            )
+        )
+    if result.signals is not None and len(result.modes):
+        pictures.append(
+            Picture(
+                "The signals in the window, in colour, and their reconstruction, dashed.",
+                partial(_reconstruction, result),
+                (9, 3.4),
+            )
+        )
+        if len(result.channels) > 1:
+            modes = result.modes.head(5)
+            titles = [f"{m.frequency_hz:.3f} Hz, {m.damping_pct:.1f} %" for m in modes.itertuples()]
+            pictures.append(
+                Picture(
+                    "Mode shapes.",
+                    partial(drawing.compasses, shapes=list(modes["shape"]), titles=titles),
+                    drawing.compass_size(len(modes)),
+                )
+            )
+        pictures.append(
+            Picture(
+                "Eigenvalues, with lines of equal damping. The area of a dot is its energy.",
+                partial(_eigenvalues, result),
+                (5.5, 3.2),
+            )
+        )
+        if len(result.sliding):
+            pictures.append(
+                Picture(
+                    "The strongest mode over a sliding window, where it is present, with 95 % intervals.",
+                    partial(_sliding, result),
+                    (9, 3.6),
+                )
+            )
+    return pictures
+
+
+def _record(result: Assessment, figure: Any) -> None:
+    runs = [run for run in (result.record, result.separation) if run is not None]
+    for axes, run in zip(
+        figure.subplots(len(runs), sharex=True, squeeze=False)[:, 0], runs, strict=True
+    ):
+        for k in drawing.largest(run.x):
+            axes.plot(run.t, run.x[:, k], linewidth=0.9, label=drawing.short(run.names[k]))
+        if result.window:
+            axes.axvspan(*result.window, color=drawing.BLUE, alpha=0.08, linewidth=0)
+        if run is result.separation:
+            axes.axhline(180, color="#b3261e", linestyle="--", linewidth=1)
+            axes.set(ylabel="separation, °", ylim=(0, min(max(200, axes.get_ylim()[1]), 720)))
+        else:
+            drawing.side_legend(axes)
+    figure.axes[-1].set_xlabel("time, s")
+
+
+def _reconstruction(result: Assessment, figure: Any) -> None:
+    signals, fitted, axes = result.signals, result.reconstruction, figure.subplots()
+    assert signals is not None
+    assert fitted is not None
+    mean = signals.x.mean(axis=0)
+    drawing.overlay(axes, signals.t, signals.x - mean, fitted.x - mean, signals.names)
+    axes.set_ylabel("less its mean, in the file's unit")
+    drawing.side_legend(axes)
+
+
+def _eigenvalues(result: Assessment, figure: Any) -> None:
+    axes, modes = figure.subplots(), result.modes
+    values = modes.eigenvalue.to_numpy(complex)
+    drawing.eigenvalue_plane(axes, values, sorted({result.min_damping_pct, 5, 10}))
+    axes.scatter(
+        values.real,
+        modes.frequency_hz,
+        15 + 1.2 * modes.energy_pct,
+        np.where(modes.poorly_damped, "#b3261e", drawing.BLUE),
+        zorder=3,
+    )
+
+
+def _sliding(result: Assessment, figure: Any) -> None:
+    (damping, frequency), rows = figure.subplots(2, sharex=True), result.sliding
+    damping.errorbar(
+        rows.t,
+        rows.damping_pct,
+        rows.damping_high_pct - rows.damping_pct,
+        fmt="o",
+        markersize=3,
+        color=drawing.BLUE,
+        elinewidth=0.7,
+    )
+    damping.axhline(result.min_damping_pct, color="#b3261e", linestyle="--", linewidth=1)
+    damping.axhline(0, color="k", linewidth=0.8)
+    damping.set_ylabel("damping, %")
+    frequency.plot(rows.t, rows.frequency_hz, "o", markersize=3, color=drawing.BLUE)
+    frequency.set(xlabel="middle of the window, s", ylabel="frequency, Hz")

@@ -1,0 +1,150 @@
+"""Plots that more than one report uses. Each draws on the matplotlib axes or figure given."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, FloatArray
+
+MOST_LINES = 10
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a919c"
+
+
+def short(name: str, most: int = 28) -> str:
+    """Return a user's name as a label: printable, of bounded length, and never hidden."""
+    text = "".join(c if c.isprintable() else " " for c in name)
+    text = text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return f" {text}" if text.startswith("_") else text
+
+
+def largest(x: FloatArray, count: int = MOST_LINES) -> list[int]:
+    """Return the columns that move most, in their own order."""
+    moves = np.nan_to_num(np.fmax.reduce(x) - np.fmin.reduce(x))
+    return sorted(np.argsort(-moves, kind="stable")[:count].tolist())
+
+
+def side_legend(axes: Any) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
+
+
+def overlay(
+    axes: Any, t: FloatArray, solid: FloatArray, dashed: FloatArray, names: Sequence[str]
+) -> None:
+    """Draw signals in colour, and their counterparts dashed in black, on the signals' scale."""
+    shown = largest(solid)
+    for k in shown:
+        axes.plot(t, solid[:, k], linewidth=1.8, alpha=0.8, label=short(names[k]))
+    low, high = axes.get_ylim()
+    axes.plot(t, dashed[:, shown], "k--", linewidth=0.7)
+    axes.set(
+        xlabel="time, s",
+        xlim=(t[0], t[-1]),
+        ylim=(low - 0.1 * (high - low), high + 0.1 * (high - low)),
+    )
+
+
+def eigenvalue_plane(axes: Any, values: ComplexArray, ratios: Sequence[float] = (3, 5, 10)) -> None:
+    """Set up the upper half plane for `values`, with lines of equal damping, in per cent."""
+    top = 1.15 * max(np.abs(values.imag).max(initial=0) / math.tau, 0.1)
+    left = min(1.25 * values.real.min(initial=0), -0.115 * math.tau * top)
+    for ratio in ratios:
+        if 0 < ratio < 100:
+            edge = -math.tau * top * ratio / math.sqrt(1e4 - ratio**2)
+            axes.plot([0, edge], [0, top], ":", color=GREY, linewidth=1)
+            part = min(1.0, left / edge)
+            axes.annotate(
+                f"{ratio:g} %",
+                (part * edge, part * top),
+                xytext=(3, -2),
+                textcoords="offset points",
+                va="top",
+                color=GREY,
+                fontsize=8,
+            )
+    axes.axvline(0, color="k", linewidth=0.8)
+    axes.set(xlabel="real part, 1/s", ylabel="frequency, Hz", ylim=(-0.03 * top, top))
+    axes.set_xlim(left, max(-0.1 * left, 1.25 * values.real.max(initial=0)))
+
+
+def compasses(figure: Any, shapes: Sequence[Mapping[str, complex]], titles: Sequence[str]) -> None:
+    """Draw each mode's shape as arrows; a name keeps its colour from one to the next."""
+    names = list(shapes[0])
+    sizes = np.abs([[shape[name] for name in names] for shape in shapes]).max(axis=0)
+    named = sorted(np.argsort(-sizes, kind="stable")[:MOST_LINES].tolist())
+    columns = min(len(shapes), 5)
+    for position, (shape, title) in enumerate(zip(shapes, titles, strict=True)):
+        axes = figure.add_subplot(
+            math.ceil(len(shapes) / columns), columns, position + 1, projection="polar"
+        )
+        for k in (*(k for k in range(len(names)) if k not in named), *named):
+            value, colour = shape[names[k]], f"C{named.index(k)}" if k in named else "#d0d0d0"
+            label = short(names[k]) if k in named and position == 0 else None
+            axes.plot(
+                [np.angle(value)] * 2,
+                [0, abs(value)],
+                "-o",
+                color=colour,
+                markevery=[1],
+                markersize=4,
+                label=label,
+            )
+        axes.set(
+            title=title,
+            ylim=(0, 1.08),
+            yticks=[0.5, 1],
+            yticklabels=[],
+            xticks=np.arange(4) * np.pi / 2,
+            xticklabels=[],
+        )
+    figure.legend(loc="outside right center")
+
+
+def compass_size(count: int) -> tuple[float, float]:
+    return (min(9.0, 2.2 + 2.1 * count), 2.4 if count <= 5 else 4.0)
+
+
+def bands(
+    figure: Any,
+    t: FloatArray,
+    x: FloatArray,
+    limits: tuple[FloatArray, FloatArray] | None,
+    names: Sequence[str],
+    groups: Mapping[str, Sequence[int]],
+) -> list[Any]:
+    """Draw one panel for each group of states, each state with its band if there are `limits`."""
+    panels = list(figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0])
+    for axes, (label, members) in zip(panels, groups.items(), strict=True):
+        shown = [members[k] for k in largest(x[:, members])]
+        lines = [axes.plot(t, x[:, k], label=short(names[k]))[0] for k in shown]
+        low, high = axes.get_ylim()
+        margin = 0.15 * (high - low) * (limits is not None)
+        for k, line in zip(shown, lines, strict=True):
+            if limits is not None:
+                lower, upper = (
+                    limit[:, k].clip(low - 2 * margin, high + 2 * margin) for limit in limits
+                )
+                axes.fill_between(t, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
+        axes.set(ylabel=label, ylim=(low - margin, high + margin))
+        side_legend(axes)
+    panels[-1].set_xlabel("time, s")
+    return panels
+
+
+def state_groups(
+    count: int, angles: Sequence[int], speeds: Sequence[int]
+) -> dict[str, Sequence[int]]:
+    others = [k for k in range(count) if k not in angles and k not in speeds]
+    groups = {
+        "angle, rad": angles,
+        "speed deviation, rad/s": speeds,
+        "other states" if len(others) < count else "states": others,
+    }
+    return {label: list(members) for label, members in groups.items() if len(members)}
+
+
+def decades(axis: Any) -> None:
+    """Label an axis of logarithms with plain numbers: matplotlib's own needs mathtext, which is off."""
+    axis.get_major_locator().set_params(integer=True)
+    axis.set_major_formatter(lambda value, _: f"{10**value:.3g}")

@@ -1,0 +1,200 @@
+"""The reports of runs, fits, predictions and estimates."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.koopman.kalman import Estimate
+from gridkoop.koopman.model import KoopmanModel, Prediction
+from gridkoop.koopman.space import Space
+from gridkoop.report import drawing
+from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.system.trajectory import Trajectory
+
+_MOST_ROWS = 40
+Limits = tuple[FloatArray, FloatArray] | None
+
+
+def _curves(run: Trajectory, space: Space, limits: Limits, caption: str) -> Picture:
+    groups = drawing.state_groups(len(run.names), space.angles.tolist(), space.speeds.tolist())
+
+    def draw(figure: Any) -> None:
+        for axes in drawing.bands(figure, run.t, run.x, limits, run.names, groups):
+            if isinstance(run, Estimate):
+                axes.fill_between(
+                    run.t,
+                    0,
+                    1,
+                    run.lost,
+                    color=drawing.GREY,
+                    alpha=0.25,
+                    linewidth=0,
+                    transform=axes.get_xaxis_transform(),
+                )
+
+    return Picture(caption, draw, (9, 0.6 + 2.6 * len(groups)))
+
+
+def _ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
+    last = np.flatnonzero(np.isfinite(run.x).all(axis=1))[-1]
+    columns = {
+        "first": run.x[0],
+        "least": np.nanmin(run.x, axis=0),
+        "most": np.nanmax(run.x, axis=0),
+        "last": run.x[last],
+    }
+    columns |= {} if std is None else {"median std": np.median(std, axis=0)}
+    rows = [
+        [name, *(number(values[k]) for values in columns.values())]
+        for k, name in enumerate(run.names)
+    ]
+    title = f"{run.t[0]:g} to {run.t[last]:g} s" + f" (first {_MOST_ROWS} states)" * (
+        len(rows) > _MOST_ROWS
+    )
+    return Table(title, ["state", *columns], rows[:_MOST_ROWS])
+
+
+def sheet(run: Trajectory, **beside: FloatArray | None) -> Any:
+    """Return a run as a table, with further columns such as `delta_std` for each of `beside`."""
+    import pandas as pd
+
+    parts = {"": run.x} | {f"_{key}": value for key, value in beside.items() if value is not None}
+    names = [name + suffix for suffix in parts for name in run.names]
+    return pd.DataFrame(
+        np.column_stack([run.t, *parts.values()]), columns=["time" if "t" in names else "t", *names]
+    )
+
+
+def _series(run: Trajectory) -> dict[str, Any]:
+    return {"names": run.names, "t": run.t, "x": run.x, "notes": run.notes}
+
+
+def simulation_document(run: Trajectory, space: Space, disturbance: str) -> Document:
+    blocks = [
+        Text(f"Simulated {disturbance}."),
+        _curves(run, space, None, "The simulated states."),
+        _ranges(run),
+        *notes(run.notes),
+    ]
+    return Document(
+        f"Simulation of {space.case}", blocks, {"case": space.case} | _series(run), sheet(run)
+    )
+
+
+def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> Document:
+    summary, modes = koopman.summary, koopman.modes()
+    radius = None if koopman.motion.continuous else koopman.spectral_radius
+    text = (
+        f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by {summary.estimator} on {summary.samples:,} samples: "
+        f"rank {summary.rank} of {summary.unknowns}, condition {summary.condition:.1e}"
+        + ("." if radius is None else f", spectral radius {radius:.5f}.")
+    )
+    rows = [
+        [number(m.frequency_hz, ".4f"), number(m.damping_pct, ".2f"), m.dominant_state]
+        for m in modes.head(_MOST_ROWS).itertuples()
+    ]
+    blocks: list[Block] = [
+        Text(text),
+        Table("Learned modes", ["frequency, Hz", "damping, %", "most in"], rows),
+    ]
+    learned = koopman.equations() if equations else {}
+    blocks += [Text(f"d/dt {name} = {rate}") for name, rate in learned.items()]
+    blocks += notes([*stated, *koopman.space.notes]) + notes(
+        koopman.warnings, "warning", brief=False
+    )
+    data = {
+        "case": koopman.space.case,
+        "dictionary": koopman.dictionary.name,
+        "observables": len(koopman.dictionary),
+    }
+    data |= asdict(summary) | {
+        "spectral_radius": radius,
+        "modes": modes,
+        "equations": learned or None,
+        "notes": [*stated, *koopman.space.notes],
+    }
+    return Document(f"Koopman model of {koopman.space.case}", blocks, data)
+
+
+def prediction_document(run: Prediction, space: Space, level: float | None) -> Document:
+    limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
+    caption = "The predicted states" + (f", with {100 * level:g} % bands." if level else ".")
+    blocks = [
+        *notes(run.warnings, "warning", brief=False),
+        _curves(run, space, limits, caption),
+        _ranges(run),
+        *notes(run.notes),
+    ]
+    data = _series(run) | {
+        "diverged_at_s": run.diverged_at,
+        "lower": run.lower,
+        "upper": run.upper,
+        "warnings": run.warnings,
+    }
+    return Document(
+        f"Prediction for {space.case}",
+        blocks,
+        {"case": space.case} | data,
+        sheet(run, lower=run.lower, upper=run.upper),
+    )
+
+
+def estimate_document(run: Estimate, space: Space, stated: list[str], rank: int | None) -> Document:
+    rejected, seen = run.downweighted(), int(np.isfinite(run.weights.x).sum())
+    text = f"{len(run.t):,} frames of {len(run.weights.names)} channels; {len(rejected):,} of {seen:,} measurements were down-weighted."
+    text += "" if rank is None else f" The observability rank is {rank}."
+    limits = (run.x - 1.96 * run.std, run.x + 1.96 * run.std)
+    blocks = [
+        Text(text),
+        *notes(run.warnings, "warning", brief=False),
+        _curves(
+            run,
+            space,
+            limits,
+            "The estimated states with their 95 % bands. Grey marks where the filter lost track.",
+        ),
+        Picture(
+            "Half the width of each 95 % band, and the measurements that were down-weighted.",
+            partial(_certainty, run, rejected),
+            (9, 4.4),
+        ),
+        _ranges(run, run.std),
+        *notes([*stated, *run.notes]),
+    ]
+    data = _series(run) | {
+        "std": run.std,
+        "lost": run.lost,
+        "downweighted": rejected,
+        "observability_rank": rank,
+        "warnings": run.warnings,
+    }
+    return Document(
+        f"State estimate for {space.case}",
+        blocks,
+        {"case": space.case} | data,
+        sheet(run, std=run.std).assign(lost=run.lost.astype(int)),
+    )
+
+
+def _certainty(run: Estimate, rejected: Any, figure: Any) -> None:
+    widths, marks = figure.subplots(2, sharex=True)
+    for k in np.unique(np.linspace(0, len(run.names) - 1, drawing.MOST_LINES).astype(int)):
+        widths.plot(
+            run.t, np.log10(1.96 * run.std[:, k].clip(1e-12)), label=drawing.short(run.names[k])
+        )
+    drawing.decades(widths.yaxis)
+    drawing.side_legend(widths)
+    names = list(run.weights.names)
+    marks.plot(
+        rejected.t,
+        [names.index(name) for name in rejected.channel],
+        ".",
+        color=drawing.ORANGE,
+        markersize=3,
+    )
+    ticks = range(0, len(names), max(1, len(names) // 10))
+    marks.set_yticks(ticks, [drawing.short(names[k], 14) for k in ticks])
+    marks.set(xlabel="time, s", ylim=(-0.7, len(names) - 0.3))

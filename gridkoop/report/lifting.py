@@ -1,0 +1,57 @@
+"""The lifted system, as text or as LaTeX."""
+
+from typing import Any
+
+import sympy
+
+from gridkoop.lifting.lifted import Lifted
+from gridkoop.report.document import Block, Document, Text, notes
+
+
+def _rounded(expression: Any) -> Any:
+    return expression.xreplace(
+        {
+            n: sympy.Integer(int(n)) if abs(n) == 1.0 else sympy.Float(n, 6)
+            for n in expression.atoms(sympy.Float)
+        }
+    )
+
+
+def _text(expression: Any) -> str:
+    return str(sympy.sstr(_rounded(expression), full_prec=False, order="none"))
+
+
+def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
+    variables = {str(symbol): _text(value) for symbol, value in lifted.variables.items()}
+    equations = {str(symbol): _text(rate) for symbol, rate in lifted.equations.items()}
+    domain = [_text(condition) for condition in lifted.domain]
+    blocks: list[Block] = [
+        Text(f"{len(equations) - len(variables)} states and {len(variables)} new variables.")
+    ]
+    blocks += [Text(f"{name} = {value}") for name, value in variables.items()]
+    blocks += [Text(f"d/dt {name} = {rate}") for name, rate in equations.items()]
+    blocks += [Text(f"Valid where {condition}.") for condition in domain] + notes(stated)
+    return Document(
+        f"The lifted system of {case}",
+        blocks,
+        {
+            "case": case,
+            "variables": variables,
+            "equations": equations,
+            "domain": domain,
+            "notes": stated,
+        },
+    )
+
+
+def as_latex(lifted: Lifted) -> str:
+    def tex(expression: Any) -> str:
+        return str(sympy.latex(_rounded(expression), order="none"))
+
+    lines = [f"{tex(symbol)} &= {tex(value)}" for symbol, value in lifted.variables.items()]
+    lines += [
+        rf"\frac{{d}}{{dt}} {tex(symbol)} &= {tex(rate)}"
+        for symbol, rate in lifted.equations.items()
+    ]
+    lines += [rf"&\text{{where }} {tex(condition)}" for condition in lifted.domain]
+    return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}\n"

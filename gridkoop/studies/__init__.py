@@ -1,0 +1,1 @@
+"""Whole studies, computed as data: of one case, and of the paper."""

@@ -1,0 +1,195 @@
+"""Train on mild disturbances, predict a severe one, and compare with the simulator."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.errors import GridkoopError, GridkoopWarning
+from gridkoop.grid.model import GridModel
+from gridkoop.koopman.dictionary import Dictionary, dictionary
+from gridkoop.koopman.fitting import fit
+from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
+from gridkoop.koopman.modes import damping_pct
+from gridkoop.koopman.space import Space
+from gridkoop.stability.clearing import clearing_time
+from gridkoop.system.events import Bus, Fault, Scenario
+from gridkoop.system.model import Model
+from gridkoop.system.simulate import sample, simulate
+from gridkoop.system.trajectory import Trajectory
+
+BASELINES = ("linear", "poly", "rbf")
+_WIDEST_OPERATOR = 1_200  # beyond it an operator takes minutes, and more data than a study has
+_MOST_FULLY_COUPLED = 60
+
+Step = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One dictionary's prediction by one method. The errors are None if it diverged."""
+
+    dictionary: str
+    koopman: KoopmanModel
+    method: str
+    prediction: Prediction
+    errors: FloatArray
+    max_error: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    model: Model
+    space: Space
+    disturbance: str
+    training: list[Trajectory]
+    truth: Trajectory
+    outcomes: list[Outcome]
+    modes: Any
+    linearised: ComplexArray
+    notes: tuple[str, ...]
+
+
+def near_critical(model: Model, bus: Bus, trip: str | None) -> Fault:
+    """Return the fault that lasts nine tenths of its critical time."""
+    seconds = clearing_time(model, bus, trip).seconds
+    return Fault(bus, 0.1, 0.1 if seconds is None else round(0.9 * seconds, 3), trip)
+
+
+def default_scenario(model: Model) -> Scenario:
+    """Return the case's own severe disturbance, or one made up for a case that names none."""
+    scenario = model.scenario
+    if scenario.fault or scenario.deviation:
+        return scenario
+    if isinstance(model, GridModel):
+        largest = max(model.machines, key=lambda unit: unit.site.power.real)
+        return replace(scenario, fault=near_critical(model, largest.site.bus, None))
+    return replace(scenario, deviation=tuple(2 * model.spread(0.5, 1.0, None)))
+
+
+def describe(scenario: Scenario, model: Model) -> str:
+    if fault := scenario.fault:
+        trip = f", cleared by opening {fault.trip}" if fault.trip else ""
+        return f"a {1000 * fault.duration:g} ms fault at {'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"
+    moved = zip(model.state_names, scenario.deviation or (), strict=False)
+    return "a start away from rest by " + (
+        ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"
+    )
+
+
+def run_study(
+    model: Model,
+    scenario: Scenario,
+    names: Sequence[str],
+    estimator: str | None,
+    sampling: Mapping[str, Any],
+    step: Step,
+) -> Study:
+    """Study `model` with the dictionaries `names`, or with none given, `lie` and the baselines."""
+    fault, notes = scenario.fault, []
+    after = model.without(fault.trip) if fault and fault.trip else model
+    step("Simulating")
+    if fault:
+        start = simulate(
+            model,
+            fault.start + fault.duration or scenario.dt,
+            scenario.dt,
+            fault=replace(fault, trip=None),
+        ).x[-1]
+    else:
+        start = model.centre + np.array(scenario.deviation)
+    steps = max(1, round(scenario.duration / scenario.dt))
+    truth = simulate(after, steps * scenario.dt, scenario.dt, start)
+    training = sample(after, duration=scenario.train_duration, dt=scenario.dt, **sampling)
+    if after.separation_limit and after.watch(truth.x).max() > after.separation_limit:
+        notes.append("The system does not survive this disturbance, so errors grow without bound.")
+    space, outcomes = Space.of(after), []
+    lie = "lie" if len(model.angles) <= _MOST_FULLY_COUPLED else "lie:couplings=8"
+    for name in names or (lie, *BASELINES):
+        step(f"Learning with {name}")
+        try:
+            observables = dictionary(name, after)
+            if not names and name != lie and len(observables) > _WIDEST_OPERATOR / 2:
+                raise GridkoopError(
+                    f"It has {len(observables):,} observables; ask for it with --dictionary."
+                )
+            found = _outcomes(
+                name,
+                observables,
+                estimator,
+                training,
+                truth,
+                noisy=bool(np.any(sampling.get("noise"))),
+            )
+        except GridkoopError as error:
+            if names or name == lie:
+                raise
+            notes.append(f"{name} was left out. {error}")
+        else:
+            outcomes += found
+            notes += [f"{name}: {warning}" for warning in found[0].koopman.warnings]
+    try:
+        linearised = after.eigenvalues()
+    except GridkoopError as error:
+        linearised = np.zeros(0, complex)
+        notes.append(str(error))
+    modes = _beside(outcomes[0].koopman, linearised)
+    return Study(
+        after,
+        space,
+        describe(scenario, model),
+        training,
+        truth,
+        outcomes,
+        modes,
+        linearised,
+        (*after.notes, *notes),
+    )
+
+
+def _outcomes(
+    name: str,
+    observables: Dictionary,
+    estimator: str | None,
+    training: list[Trajectory],
+    truth: Trajectory,
+    noisy: bool,
+) -> list[Outcome]:
+    if observables.delays:
+        raise GridkoopError(
+            f"A study predicts from one state, and the dictionary {name} needs a history."
+        )
+    wide = len(observables) > _WIDEST_OPERATOR
+    # Fluxes and controls barely move in a short run, which leaves an operator ill conditioned.
+    stiff = 0 < 2 * len(observables.space.speeds) < len(observables.space.names)
+    chosen = estimator or (
+        "generator" if observables.structure and (wide or noisy or stiff) else "edmd"
+    )
+    outcomes = []
+    # The study lays these warnings out itself: a baseline is there to fail.
+    with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
+        koopman = fit(training, observables, chosen)
+        for method in METHODS[: 1 if wide and koopman.motion.continuous else 2]:
+            prediction = koopman.predict(truth.x[0], truth.t[-1], method)
+            errors = koopman.space.distance(prediction.x, truth.x)
+            largest = None if prediction.diverged_at is not None else float(errors.max())
+            outcomes.append(Outcome(name, koopman, method, prediction, errors, largest))
+    return outcomes
+
+
+def _beside(koopman: KoopmanModel, linearised: ComplexArray) -> Any:
+    """Return the learned modes, each with the linearised one that is nearest."""
+    from scipy.optimize import linear_sum_assignment
+
+    modes = koopman.modes()
+    modes = modes if len(modes) else koopman.modes(real=True)
+    candidates, paired = linearised[linearised.imag >= 0], np.full(len(modes), np.nan, complex)
+    rows, columns = linear_sum_assignment(np.abs(modes.eigenvalue.to_numpy()[:, None] - candidates))
+    paired[rows] = candidates[columns]
+    return modes.assign(
+        linearised_frequency_hz=np.where(np.isnan(paired), np.nan, paired.imag) / (2 * np.pi),
+        linearised_damping_pct=damping_pct(paired),
+    )

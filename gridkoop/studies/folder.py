@@ -1,0 +1,109 @@
+"""Many recordings, assessed alike and ranked."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from gridkoop.errors import GridkoopError, within_limit
+from gridkoop.parallel import Progress, each
+from gridkoop.recordings.reading import read
+from gridkoop.registry import describe
+from gridkoop.ringdown.assessment import Assessment, assess
+from gridkoop.ringdown.verdict import STABLE, UNDETERMINED, UNSTABLE
+
+MAX_FILES = 100_000
+MOST_DRAWN = 40
+_LEAST_FOR_PROCESSES = 4  # fewer files take less time than a process takes to start
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """A file with its assessment, or with the `error` that prevented one."""
+
+    file: str
+    result: Assessment | None
+    error: str | None = None
+
+
+def recordings_in(paths: Sequence[Path], skipped: Sequence[Path] = ()) -> list[Path]:
+    """Return the files named, and those under the folders named but for hidden and `skipped` ones."""
+    files, outputs = [], {path.resolve() for path in skipped}
+    for path in paths:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        found = []
+        for folder, folders, names in os.walk(path):
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            records = {Path(name).stem for name in names if name.lower().endswith(".cfg")}
+            companions = {
+                name
+                for name in names
+                if Path(name).stem in records
+                and Path(name).suffix.lower() in (".dat", ".hdr", ".inf")
+            }
+            found += [
+                Path(folder, name)
+                for name in names
+                if not name.startswith((".", "~$")) and name not in companions
+            ]
+            within_limit("Too many files", len(files) + len(found), MAX_FILES)
+        if not found:
+            raise GridkoopError(f"The folder {path} holds no files.")
+        files += sorted(file for file in found if file.resolve() not in outputs)
+    return list(dict.fromkeys(files))
+
+
+def assess_files(
+    files: Sequence[Path],
+    reading: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> list[Assessed]:
+    """Assess each file, and return them worst first."""
+    task = partial(_assess_file, dict(reading), dict(settings), len(files) <= MOST_DRAWN)
+    workers = 1 if workers is None and len(files) < _LEAST_FOR_PROCESSES else workers
+    done = []
+    for _, assessed in each(
+        task, [(str(file), file.absolute()) for file in files], workers, scheduler, processes=True
+    ):
+        done.append(assessed)
+        progress(len(done), len(files))
+    return sorted(done, key=_rank)
+
+
+def _assess_file(
+    reading: dict[str, Any], settings: dict[str, Any], drawn: bool, item: tuple[str, Path]
+) -> Assessed:
+    name, path = item
+    try:
+        result = replace(assess(read(path, **reading), **settings), file=name)
+    except Exception as error:  # one file must not cost the others
+        return Assessed(name, None, describe(error).replace(str(path), name))
+    if not drawn:
+        result = replace(result, record=None, signals=None, reconstruction=None, separation=None)
+    return Assessed(name, result)
+
+
+def _rank(assessed: Assessed) -> tuple[float, float, float, str]:
+    if (result := assessed.result) is None:
+        return (math.inf, 0, 0, assessed.file)
+    damping = result.modes.damping_pct.min() if len(result.modes) else math.inf
+    order = [UNSTABLE, UNDETERMINED, STABLE].index(result.verdict)
+    # With no rotor angles and no poor damping, nothing speaks against a run.
+    if result.verdict == UNDETERMINED and result.max_separation_deg is None:
+        order = 2 if result.poorly_damped else 3
+    worry = (
+        result.lost_at_s
+        if result.lost_at_s is not None
+        else damping
+        if result.poorly_damped
+        else math.inf
+    )
+    return (order, worry, -(result.max_separation_deg or 0), assessed.file)
