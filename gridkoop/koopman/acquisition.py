@@ -7,8 +7,7 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.robust import middle, square_root
-from gridkoop.koopman.tracking import Relifted
+from gridkoop.koopman.tracking import Relifted, square_root
 
 _PRIOR = 5.0  # times the training data's rms: wide enough for a severe swing
 _FITS = 3.0  # an acceptable fit has most residuals within this many times the noise
@@ -88,7 +87,7 @@ class Acquirer:
                     [np.diag(self.prior)] * len(frames),
                     np.where(seen, np.inf, np.nan),
                 )
-            scale = 3 * max(1.0, 1.4826 * middle(np.abs(r)))
+            scale = 3 * max(1.0, 1.4826 * float(np.median(np.abs(r))))
             weights = 1 / (1 + (r / scale) ** 4) if self._robust and len(r) > 4 else np.ones(len(r))
             covariance = np.linalg.inv((a.T * weights) @ a + np.eye(len(x)))
             step = covariance @ (a.T @ (weights * r) + (origin - x) / self.prior)

@@ -239,7 +239,7 @@ class KalmanFilter:
         seen = ~np.isnan(frame.y)
         self.weights = np.full(len(seen), np.nan)
         self._recent.append(frame)
-        if seen.any():
+        if measured := seen.any():
             if self._unplaced:
                 self._unplaced = False
                 self._adopt(self._acquirer.locate([frame], self._trusted))
@@ -252,40 +252,40 @@ class KalmanFilter:
             self._search()
         self.x, self.std = self._tracking.leave(self._z, self._root)
         if self.lost:
-            self.std = self.std * max(1.0, 1.4826 * gm.middle(np.array(self._sizes or [0.0])))
-        elif seen.any():
+            self.std = self.std * max(1.0, 1.4826 * float(np.median(self._sizes or [0.0])))
+        elif measured:
             self._history.append(self.x)
 
     def _correct(self, y: FloatArray, seen: BoolArray) -> None:
         expected, slope = self._tracking.observe(self._z)
-        innovation, design = (
+        innovation, slope = (
             ((y - expected) / self._noise)[seen],
-            (slope @ self._root / self._noise[:, None])[seen],
+            (slope / self._noise[:, None])[seen],
         )
-        standard = innovation / np.sqrt(1 + np.einsum("ij,ij->i", design, design))
-        # The lower median of a frame: with two channels, one outlier must not count as a loss.
-        self._sizes.append(float(np.sort(np.abs(standard))[(len(standard) - 1) // 2]))
-        size = sorted(self._sizes)[(len(self._sizes) - 1) // 2]
-        limits = None
-        if self._robust:
-            scale = max(1.0, size) if len(self._sizes) > 2 else 1.0
-            limits = (
-                gm.HUBER
-                * scale
-                * gm.projection_weights(self._innovations[seen] / scale, standard / scale)
+        scale = max(1.0, self._size()) if len(self._sizes) > 2 else 1.0
+        try:
+            shift, self._root, self.weights[seen], standard = gm.update(
+                self._root,
+                np.ascontiguousarray(slope),
+                innovation,
+                self._innovations[seen],
+                scale * self._robust,
             )
-            # A lone outlier is not held against its channel at the next frame.
-            self._innovations[seen] = np.where(np.abs(standard) > 10 * scale, 0, standard)
-        result = gm.update(self._root, design, innovation, limits)
-        self._z, self._root, self.weights[seen] = (
-            self._z + result.shift,
-            result.root,
-            result.weights,
-        )
+        except np.linalg.LinAlgError:  # only a covariance that has overflowed
+            self._z = self._z * np.nan
+            return
+        self._z, sizes = self._z + shift, np.abs(standard)
+        # A lone outlier is not held against its channel at the next frame.
+        self._innovations[seen] = standard * (sizes < 10 * scale)
+        self._sizes.append(gm.lower_median(sizes))
+        size = self._size()
         if len(self._sizes) == _MEMORY and not size < _LOST:
             self._lose()
         elif self.lost and not self._searching and size < 1:
             self.lost = False
+
+    def _size(self) -> float:
+        return sorted(self._sizes)[(len(self._sizes) - 1) // 2]
 
     def _lose(self) -> None:
         if not self.lost:

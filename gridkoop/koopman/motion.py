@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from gridkoop.arrays import FloatArray
+from gridkoop.compiled import kernels
 from gridkoop.compiled.flow import Flow, Watch, integrate
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.system.calculus import jacobian, typical_size
 
 _STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may span
 
@@ -63,23 +65,30 @@ class Motion:
                 c = self(points + h / 2 * b)
                 points = points + h / 6 * (a + 2 * (b + c) + self(points + h * c))
             return points
-        steps, part = divmod(seconds / self.dt + 1e-6, 1)
-        exact = part < 2e-6
+        count, weights = _iterates(seconds / self.dt)
         path = [points]
-        for _ in range(int(steps) if exact else max(int(steps) + 1, 3)):
+        for _ in range(count):
             path = [*path[-3:], self(path[-1])]
-        if exact:
-            return path[-1]
-        s = min(steps, 2) + part - 1e-6  # Lagrange's cubic through the last four iterates
-        return (s - 2) * (s - 3) * (s / 2 * path[1] - (s - 1) / 6 * path[0]) + s * (s - 1) * (
-            (s - 2) / 6 * path[3] - (s - 3) / 2 * path[2]
+        return np.asarray(sum(w * x for w, x in zip(weights, path[-len(weights) :], strict=True)))
+
+    def step(self, x: FloatArray, seconds: float) -> FloatArray:
+        """Return what `advance` does for one state, at a fraction of its cost."""
+        if self.continuous:
+            return self.run(x, np.array([0.0, seconds]))[-1]
+        count, weights = _iterates(seconds / self.dt)
+        return np.asarray(weights @ self._iterate(x, count + 1, math.inf)[-len(weights) :])
+
+    def _iterate(self, x0: FloatArray, samples: int, bound: float) -> FloatArray:
+        out = np.full((samples, len(x0)), np.nan)
+        out[0] = x0
+        kernels.iterate(
+            *self.program.start(), self.program.result, out, self.dictionary.space.centre, bound
         )
+        return out
 
     @cached_property
     def _stage(self) -> float:
         """A step that is short against the fastest mode at the centre."""
-        from gridkoop.system.calculus import jacobian, typical_size
-
         centre = self.dictionary.space.centre
         slope = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
         return float(
@@ -88,17 +97,12 @@ class Motion:
 
     def run(self, x0: FloatArray, times: FloatArray) -> FloatArray:
         """Return the states at `times`, NaN from where they diverge. A map needs steps of `dt`."""
-        from gridkoop.compiled.kernels import iterate
-
         centre = self.dictionary.space.centre
         bound = max(self.bound, 10 * np.abs(x0 - centre).max())
         if self.continuous:
             watch = Watch(np.arange(len(x0)), centre, (0.0,))
             return integrate(self.program, x0, times, scale=self._scale, watch=watch, limit=bound).x
-        out = np.full((len(times), len(x0)), np.nan)
-        out[0] = x0
-        iterate(*self.program.start(), self.program.result, out, centre, bound)
-        return out
+        return self._iterate(x0, len(times), bound)
 
     @property
     def _scale(self) -> FloatArray:
@@ -121,3 +125,14 @@ class Motion:
                 return Flow(x, last, float(watch(last)), (done + at) * self.dt)
             peak = max(peak, float(separation.max()))
         return Flow(x, x[-1], peak, None)
+
+
+@lru_cache(maxsize=256)
+def _iterates(steps: float) -> tuple[int, FloatArray]:
+    """Return how many iterates reach `steps`, and the weights of Lagrange's cubic on the last."""
+    whole, part = divmod(steps + 1e-6, 1)
+    if part < 2e-6:
+        return int(whole), np.ones(1)
+    s, nodes = min(whole, 2) + part - 1e-6, range(4)
+    weights = [math.prod((s - j) / (i - j) for j in nodes if j != i) for i in nodes]
+    return max(int(whole) + 1, 3), np.array(weights)

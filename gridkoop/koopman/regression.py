@@ -58,7 +58,10 @@ class Regression:
             steps = values[1:] - values[:-1]
             # The steps' own Gram matrix follows from the two ends of each unbroken stretch.
             edges = np.diff(starts, prepend=0)
-            ends += (values[edges != 0].T * -edges[edges != 0]) @ values[edges != 0]
+            at = np.flatnonzero(edges)
+            ends = blas.dgemm(
+                -1.0, values[at].T * edges[at], values[at].T, 1.0, ends, trans_b=1, overwrite_c=1
+            )
             values[starts == 0] = 0
             gram = blas.dsyrk(1.0, values.T, 1.0, gram, overwrite_c=1)
             cross = blas.dgemm(1.0, values[:-1].T, steps.T, 1.0, cross, trans_b=1, overwrite_c=1)

@@ -1,32 +1,16 @@
 """The measurement update of a Kalman filter, plain or in generalized maximum-likelihood form."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.linalg import lapack
 
 from gridkoop.arrays import FloatArray
+from gridkoop.compiled.jit import kernel
 
 HUBER = 1.5
 _OUTLYING = 2.716  # the root of the 97.5 % point of chi-squared with two degrees of freedom
 _ITERATIONS = 20
 
 
-@dataclass(frozen=True)
-class Update:
-    """The `shift` of the state, a `root` of its new covariance, and each measurement's weight."""
-
-    shift: FloatArray
-    root: FloatArray
-    weights: FloatArray
-
-
-def middle(values: FloatArray) -> float:
-    """Return the median, without the cost of numpy's on a few numbers."""
-    ordered = np.sort(values, axis=None)
-    return float(ordered[(ordered.size - 1) // 2] + ordered[ordered.size // 2]) / 2
-
-
+@kernel
 def projection_weights(before: FloatArray, now: FloatArray) -> FloatArray:
     """Return a weight for each measurement from its standardised innovations at two instants.
 
@@ -35,68 +19,108 @@ def projection_weights(before: FloatArray, now: FloatArray) -> FloatArray:
     spread or more, which holds the statistic steady even with two measurements, and means that
     only lines through points that are already far out can make one outlying.
     """
-    lengths = np.hypot(before, now)
-    far = lengths > _OUTLYING
-    if not far.any():
-        return np.ones(len(now))
-    distances = np.abs(np.outer(before[far], before) + np.outer(now[far], now)) / lengths[far, None]
-    if len(now) > 4:
-        distances /= np.maximum(1.4826 * np.sort(distances)[:, len(now) // 2, None], 1)
-    statistics = distances.max(axis=0)
-    return np.where(statistics > _OUTLYING, (HUBER / np.maximum(statistics, HUBER)) ** 2, 1.0)
+    count = len(now)
+    statistics, distances, weights = np.zeros(count), np.empty(count), np.ones(count)
+    for j in range(count):
+        length = np.hypot(before[j], now[j])
+        if length > _OUTLYING:
+            for i in range(count):
+                distances[i] = abs(before[j] * before[i] + now[j] * now[i]) / length
+            spread = max(1.4826 * lower_median(distances), 1.0) if count > 4 else 1.0
+            for i in range(count):
+                statistics[i] = max(statistics[i], distances[i] / spread)
+    for i in range(count):
+        if statistics[i] > _OUTLYING:
+            weights[i] = (HUBER / statistics[i]) ** 2
+    return weights
 
 
+@kernel
+def lower_median(values: FloatArray) -> float:
+    """With two channels, this lets one be an outlier."""
+    return float(np.sort(values)[(len(values) - 1) // 2])
+
+
+@kernel
+def _factor(design: FloatArray, rows: FloatArray, columns: FloatArray) -> FloatArray:
+    """Return the lower Cholesky factor of designᵀ·diag(rows)·design + diag(columns)."""
+    weighted = np.empty(design.shape)
+    for i in range(design.shape[0]):
+        for j in range(design.shape[1]):
+            weighted[i, j] = design[i, j] * rows[i]
+    matrix = weighted.T @ design
+    for j in range(len(columns)):
+        matrix[j, j] += columns[j] + 1e-14 * matrix[j, j]
+    return np.ascontiguousarray(np.linalg.cholesky(matrix))
+
+
+@kernel
+def _solved(factor: FloatArray, right: FloatArray) -> FloatArray:
+    x, count = right.copy(), len(right)
+    for i in range(count):
+        for j in range(i):
+            x[i] -= factor[i, j] * x[j]
+        x[i] /= factor[i, i]
+    for i in range(count - 1, -1, -1):
+        x[i] /= factor[i, i]
+        for j in range(i):
+            x[j] -= factor[i, j] * x[i]
+    return x
+
+
+@kernel
+def _shrunk(root: FloatArray, factor: FloatArray) -> FloatArray:
+    """Return `root` times the inverse of the transposed `factor`."""
+    out = np.ascontiguousarray(root.T)
+    for i in range(len(factor)):
+        for j in range(i):
+            share = factor[i, j]
+            for k in range(out.shape[1]):
+                out[i, k] -= share * out[j, k]
+        for k in range(out.shape[1]):
+            out[i, k] /= factor[i, i]
+    return np.ascontiguousarray(out.T)
+
+
+@kernel
 def update(
-    root: FloatArray, design: FloatArray, innovation: FloatArray, limits: FloatArray | None
-) -> Update:
+    root: FloatArray, slope: FloatArray, innovation: FloatArray, before: FloatArray, scale: float
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
     """Regress the measurements and the prediction together, by reweighted least squares.
 
-    The prediction has covariance `root`·`root`ᵀ. `design` is H·`root` and `innovation` is
-    y − ŷ, both in units of the noise. A residual past its entry in `limits` is down-weighted as
-    Huber does; with no limits this is the plain update.
+    The prediction has covariance `root`·`root`ᵀ. The measurements' `slope` and `innovation` are
+    in units of their noise, and `before` holds the last frame's standardised innovations.
+    Residuals are judged against `scale`; with 0 this is the plain update. Returns the shift of
+    the state, the new root, the measurements' weights, and their standardised innovations.
     """
+    design = slope @ root
     rows, columns = design.shape
-    measured, predicted = np.ones(rows), np.ones(columns)
-    if limits is not None:
-        spread = np.sqrt(1 + np.einsum("ij,ij->i", design, design))
-        measured = np.minimum(1, limits * spread / (np.abs(innovation) + 1e-300))
-    step = np.zeros(columns)
-    for _ in range(_ITERATIONS):
-        previous, step = step, _solve(design, innovation, measured, predicted)
-        if limits is None or np.abs(step - previous).max() < 0.02:
+    standard, measured, predicted = np.empty(rows), np.ones(rows), np.ones(columns)
+    for i in range(rows):
+        standard[i] = innovation[i] / np.sqrt(1 + design[i] @ design[i])
+    limits = (
+        HUBER * scale * projection_weights(before / max(scale, 1.0), standard / max(scale, 1.0))
+    )
+    residual, step, turned = standard, np.zeros(columns), np.ascontiguousarray(design.T)
+    factor = root
+    for _ in range(_ITERATIONS if scale else 1):
+        for i in range(rows if scale else 0):
+            measured[i] = min(1.0, max(limits[i] / (abs(residual[i]) + 1e-300), 1e-30))
+        for j in range(columns):
+            predicted[j] = HUBER / max(abs(step[j]), HUBER)
+        previous = step
+        if rows < columns:  # the smaller of two equivalent systems
+            step = (
+                turned
+                @ _solved(_factor(turned, 1 / predicted, 1 / measured), innovation)
+                / predicted
+            )
+        else:
+            factor = _factor(design, measured, predicted)
+            step = _solved(factor, turned @ (measured * innovation))
+        if np.abs(step - previous).max() < 0.02:
             break
-        measured = np.minimum(1, limits / (np.abs(innovation - design @ step) + 1e-300))
-        predicted = HUBER / np.maximum(np.abs(step), HUBER)
-    information = (design.T * measured) @ design
-    information.flat[:: columns + 1] += predicted
-    inverse = lapack.dtrtri(_cholesky(information))[0]
-    return Update(root @ step, root @ inverse, measured)
-
-
-def _solve(
-    design: FloatArray, y: FloatArray, measured: FloatArray, predicted: FloatArray
-) -> FloatArray:
-    if len(y) < len(predicted):  # the smaller of the two equivalent systems
-        scaled = design / predicted
-        matrix = scaled @ design.T
-        matrix.flat[:: len(y) + 1] += 1 / measured
-        return np.asarray(lapack.dpotrs(_cholesky(matrix), y)[0] @ scaled)
-    weighted = design.T * measured
-    matrix = weighted @ design
-    matrix.flat[:: len(predicted) + 1] += predicted
-    return np.asarray(lapack.dpotrs(_cholesky(matrix), weighted @ y)[0])
-
-
-def _cholesky(matrix: FloatArray) -> FloatArray:
-    """Return the upper factor; where rounding has cost definiteness, of a slightly larger matrix."""
-    factor, failed = lapack.dpotrf(matrix)
-    for jitter in (1e-13, 1e-10, 1e-7, 1e-3) if failed else ():
-        factor, failed = lapack.dpotrf(matrix + np.diag(jitter * np.diag(matrix) + 1e-300))
-        if not failed:
-            break
-    return np.asarray(factor if not failed else np.full_like(matrix, np.nan))
-
-
-def square_root(covariance: FloatArray) -> FloatArray:
-    """Return a lower triangular L with L·Lᵀ equal to `covariance`."""
-    return _cholesky(covariance).T
+        residual = innovation - design @ step
+    if rows < columns:
+        factor = _factor(design, measured, predicted)
+    return root @ step, _shrunk(root, factor), measured, standard

@@ -35,7 +35,8 @@ def usable_runs(
     for number, run in enumerate(_each(data), 1):
         t, x, topology = run.t, embed(run.columns(names)), None
         t = t[len(t) - len(x) :]
-        keep = np.diff(t, append=np.inf) > 0
+        keep = np.ones(len(t), bool)
+        keep[:-1] = t[1:] > t[:-1]
         if not np.isfinite(x).all():
             if np.isinf(x).any():
                 raise GridkoopError(f"Run {number} holds an infinite value; mark gaps with NaN.")
@@ -82,7 +83,7 @@ def typical_step(runs: Sequence[Run]) -> float:
 
 def even_steps(t: FloatArray, dt: float) -> FloatArray:
     """Return 1 at each sample that the next one follows by `dt`, and 0 elsewhere."""
-    steps = np.diff(t)
+    steps = t[1:] - t[:-1]
     even = np.abs(steps - dt) < 1e-3 * dt
     if not even.all():
         # Rounded stamps stray from an even grid by a bounded amount; uneven ones do not.
@@ -93,4 +94,4 @@ def even_steps(t: FloatArray, dt: float) -> FloatArray:
             if rounded and abs(stray[-1] - stray[0]) < 0.15 * dt + 1e-3 * (t[-1] - t[0]):
                 even = (counts == 1) & (np.abs(steps - dt) < 0.26 * dt)
                 even[-1] &= np.abs(steps[-1] - steps[:-1]).min(initial=dt) < 1e-3 * dt
-    return np.append(even, False).astype(float)
+    return np.concatenate([even, [0.0]])

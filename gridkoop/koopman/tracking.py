@@ -3,16 +3,29 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gridkoop.arrays import FloatArray
+from gridkoop.compiled.program import assemble
 from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.robust import square_root
 from gridkoop.koopman.sensors import Sensors
 
 MAX_LINEAR = 2_000
 _PERSISTENCE = 10.0
 _STEP = 1e-6  # of a state's size, for slopes by differences
+
+
+def square_root(covariance: FloatArray) -> FloatArray:
+    """Return L with L·Lᵀ equal to `covariance`, or a hair larger where rounding has cost definiteness."""
+    for jitter in (0.0, 1e-13, 1e-10, 1e-7, 1e-3):
+        padded = (
+            covariance + np.diag(jitter * np.diag(covariance) + 1e-300) if jitter else covariance
+        )
+        factor, failed = lapack.dpotrf(padded)
+        if not failed:
+            return np.asarray(factor.T)
+    return np.full_like(covariance, np.nan)
 
 
 class Tracking(Protocol):
@@ -51,7 +64,13 @@ class Relifted:
         extent, misfit = koopman.extent, koopman.knowledge.misfit
         self._steps = _STEP * np.maximum(extent.rms, 1e-3 * np.abs(koopman.space.centre))
         self._around = np.vstack([np.zeros(len(self._steps)), np.diag(self._steps)])
-        self._stated = process_noise
+        self._stated, self._centre, n = process_noise, koopman.space.centre, len(self._steps)
+        self._terms = assemble(self.sensors.terms.tape, min(n + 1, 32))
+        self._matrix = np.ascontiguousarray(self.sensors.matrix)
+        # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
+        self._common = np.eye(n) - koopman.space.relative(np.eye(n))
+        self._slope = self._added = np.eye(n)
+        self._age, self._span, self._lifetime = np.inf, 0.0, misfit.seconds / 10
         # Noise in the data leaves an error in the model that shrinks with the data's amount.
         doubt = (
             misfit.expected**2
@@ -66,41 +85,43 @@ class Relifted:
             self._rate[koopman.space.angles] /= _PERSISTENCE
 
     def enter(self, x: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return x, root
+        self._age = np.inf
+        return x, np.ascontiguousarray(root)
 
     def leave(self, z: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
         return z, np.sqrt(np.einsum("ij,ij->i", root, root))
 
     def move(self, x: FloatArray, seconds: float) -> tuple[FloatArray, FloatArray]:
         """Return the state `seconds` later, and its Jacobian."""
-        # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
-        space, points = self._koopman.space, x + self._around
-        turn = (
-            points - space.centre - space.relative(points - space.centre) if space.floating else 0
-        )
+        points = x + self._around
+        turn = (points - self._centre) @ self._common
         moved = self._koopman.motion.advance(points - turn, seconds) + turn
         return moved[0], (moved[1:] - moved[0]).T / self._steps
 
     def forecast(
         self, z: FloatArray, root: FloatArray, seconds: float
     ) -> tuple[FloatArray, FloatArray]:
-        x, slope = self.move(z, seconds)
-        spread = slope @ root
-        covariance = spread @ spread.T
-        covariance.flat[:: len(x) + 1] += seconds * self._process_variance(z)
-        return x, square_root(covariance)
+        """Move the state exactly, and its covariance by a Jacobian that may be a few frames old."""
+        self._age += seconds
+        if self._age > self._lifetime or abs(seconds - self._span) > 1e-3 * seconds:
+            x, self._slope = self.move(z, seconds)
+            self._age, self._span = 0.0, seconds
+            self._added = np.diag(seconds * self._process_variance(z))
+        else:
+            turn = (z - self._centre) @ self._common
+            x = self._koopman.motion.step(z - turn, seconds) + turn
+        spread = self._slope @ root
+        return x, square_root(spread @ spread.T + self._added)
 
     def _process_variance(self, x: FloatArray) -> FloatArray:
         if self._stated is not None:
             return self._stated**2
         # What a dictionary leaves out is of third order or so in the distance from rest.
-        far = (
-            self._koopman.space.relative(x - self._koopman.space.centre) / self._koopman.extent.rms
-        )
+        far = (x - self._centre - (x - self._centre) @ self._common) / self._koopman.extent.rms
         return self._rate * min(max(float(far @ far) / len(far), 1.0) ** 2.5, 1e6)
 
     def expect(self, points: FloatArray) -> FloatArray:
-        return np.asarray(self.sensors.terms.program(points) @ self.sensors.matrix)
+        return np.asarray(self._terms(points) @ self._matrix)
 
     def observe(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         seen = self.expect(z + self._around)

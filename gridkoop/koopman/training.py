@@ -81,7 +81,8 @@ class TrainingData:
             even = even_steps(run.t, self.dt)
             for first in range(0, len(run.t) - 1, rows):
                 states.append(run.x[first : first + rows + 1])
-                starts.append(np.append(even[first : first + len(states[-1]) - 1], 0.0))
+                starts.append(even[first : first + rows + 1].copy())
+                starts[-1][-1] = 0
                 held += len(states[-1])
                 if held >= rows:
                     yield self.dictionary.values(np.concatenate(states)), np.concatenate(starts)

@@ -85,9 +85,9 @@ def study_document(study: Study) -> Document:
     if len(study.space.speeds) > 1 and len(modes):
         blocks.append(
             Picture(
-                "Mode shapes, in the machines' speeds.",
+                "Mode shapes: red machines swing against blue ones.",
                 partial(_shapes, study),
-                drawing.compass_size(min(len(modes), 10)),
+                (9, 1.2 + 0.24 * len(modes)),
             )
         )
     if len(model.states) == 2:
@@ -207,17 +207,28 @@ def _spectrum(study: Study, figure: Any) -> None:
         spectrum = first.koopman.spectrum()
         values = spectrum.eigenvalue.to_numpy()
         dots = panels[1].scatter(
-            values.real, spectrum.frequency_hz, 16, np.log10(spectrum.residual.clip(1e-4))
+            values.real, spectrum.frequency_hz, 16, np.log10(spectrum.residual.clip(1e-2))
         )
         panels[1].axvline(0, color="k", linewidth=0.8)
         panels[1].set(xlabel="real part, 1/s", ylabel="frequency, Hz")
-        figure.colorbar(dots, label="residual, 1/s", format=lambda value, _: f"{10**value:.1g}")
+        figure.colorbar(dots, label="residual, 1/s", format=lambda value, _: f"{10**value:.2g}")
 
 
 def _shapes(study: Study, figure: Any) -> None:
-    names, modes = [study.space.names[k] for k in study.space.speeds], study.modes.head(10)
-    shapes = [{name: shape[name] for name in names} for shape in modes["shape"]]
-    drawing.compasses(figure, shapes, [f"{hz:.2f} Hz" for hz in modes.frequency_hz])
+    names, modes = [study.space.names[k] for k in study.space.speeds], study.modes.head(_MOST_MODES)
+    shapes = np.array([[shape[name].real for name in names] for shape in modes["shape"]])
+    axes = figure.subplots()
+    cells = axes.imshow(shapes, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    ticks = range(0, len(names), len(names) // 40 + 1)
+    axes.set_xticks(
+        ticks,
+        [drawing.short(names[k].removeprefix("omega_"), 10) for k in ticks],
+        rotation=90 * (len(names) > 16),
+    )
+    axes.set_yticks(range(len(modes)), [f"{hz:.2f} Hz" for hz in modes.frequency_hz])
+    axes.set_xlabel("machine")
+    axes.grid(False)
+    figure.colorbar(cells, label="speed, in phase with the largest")
 
 
 def phase_plane(axes: Any, model: Model, spans: FloatArray) -> None:
@@ -240,8 +251,8 @@ def phase_plane(axes: Any, model: Model, spans: FloatArray) -> None:
         axes.plot([], [], "--", color="#b3261e", linewidth=1, label="edge of attraction")
     axes.plot(0, 0, "ko", markersize=4)
     axes.set(xlim=(-spans[0], spans[0]), ylim=(-spans[1], spans[1]))
-    axes.set_xlabel(f"Δ{drawing.short(model.state_names[0])} {model.units[0]}")
-    axes.set_ylabel(f"Δ{drawing.short(model.state_names[1])} {model.units[1]}")
+    axes.set_xlabel(f"Δ{drawing.short(model.state_names[0])}, {model.units[0]}".rstrip(", "))
+    axes.set_ylabel(f"Δ{drawing.short(model.state_names[1])}, {model.units[1]}".rstrip(", "))
     axes.grid(False)
 
 

@@ -48,6 +48,7 @@ SETTINGS = {
     "noise includes the residual of the measurement map. It starts at the true state.",
     "Test length": f"{SMIB_SECONDS:g} s for one machine, {GRID_SECONDS:g} s for 39 buses.",
     "39-bus system": "Classical machines with the usual data and D = H; bus 39 is an infinite bus.",
+    "Rounding": "A linear filter that has lost track amplifies rounding, so on 39 buses its errors can differ by a third between computers.",
     "39-bus test": f"From the clearing of a {1000 * GRID_FAULT.duration:g} ms fault at bus {GRID_FAULT.bus}.",
 }
 
@@ -203,10 +204,13 @@ def claims(result: Reproduction) -> list[tuple[str, bool, str]]:
         )
     )
     rankings = {
-        f"case {case}": {k: result.columns[k].statistics(case - 1)[0] for k in printed.ERRORS}
+        f"{what} angle error, case {case}": {
+            k: result.columns[k].statistics(case - 1)[index] for k in printed.ERRORS
+        }
+        for what, index in (("peak", 0), ("summed", 2))
         for case in printed.STARTS
     }
-    rankings["39 buses"] = {
+    rankings["peak angle error, 39 buses"] = {
         k: float(result.grid_columns[k].errors[0][:, result.grid.angles].max())
         for k in ("Lie", "p2", "rbf311")
     }
@@ -214,9 +218,9 @@ def claims(result: Reproduction) -> list[tuple[str, bool, str]]:
         ranked = sorted(errors, key=errors.__getitem__)
         found.append(
             (
-                f"Lie has the least angle error, {test}",
+                f"Lie has the least {test}",
                 ranked[0] == "Lie",
-                ", ".join(f"{k} {errors[k]:.3g}" for k in ranked) + " rad",
+                ", ".join(f"{k} {errors[k]:.3g}" for k in ranked),
             )
         )
     ranks = {
