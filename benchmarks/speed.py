@@ -40,7 +40,9 @@ def python_for(tool):
     if not (folder / "ready").exists():
         print(f"Installing {' '.join(PEERS[name])}", file=sys.stderr)
         venv.create(folder, with_pip=True)
-        subprocess.run([folder / "bin/python", "-m", "pip", "install", "-q", *PEERS[name]], check=True)
+        subprocess.run(
+            [folder / "bin/python", "-m", "pip", "install", "-q", *PEERS[name]], check=True
+        )
         (folder / "ready").touch()
     return folder / "bin/python"
 
@@ -48,10 +50,23 @@ def python_for(tool):
 def run(folder, tool, worker, task, *arguments, limit=900):
     """Return a worker's figures, or None if it ran out of time."""
     print(f"{tool}: {worker} {task} {' '.join(map(str, arguments))}", file=sys.stderr)
-    command = [python_for(tool), HERE / "workers" / f"{worker}.py", task, folder, *map(str, arguments)]
+    command = [
+        python_for(tool),
+        HERE / "workers" / f"{worker}.py",
+        task,
+        folder,
+        *map(str, arguments),
+    ]
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     try:
-        done = subprocess.run(command, env=os.environ | threads, cwd=folder, timeout=limit, capture_output=True, text=True)
+        done = subprocess.run(
+            command,
+            env=os.environ | threads,
+            cwd=folder,
+            timeout=limit,
+            capture_output=True,
+            text=True,
+        )
     except subprocess.TimeoutExpired:
         return None
     if done.returncode:
@@ -66,7 +81,12 @@ def agree(what, holds):
 
 
 def timing(figures, ours):
-    return [figures["first_s"], figures["warm_s"], figures["warm_s"] / ours["warm_s"], figures.get("added_mb")]
+    return [
+        figures["first_s"],
+        figures["warm_s"],
+        figures["warm_s"] / ours["warm_s"],
+        figures.get("added_mb"),
+    ]
 
 
 TIMING = ["first call, s", "warm, s", "ratio", "added MB"]
@@ -75,22 +95,44 @@ TIMING = ["first call, s", "warm, s", "ratio", "added MB"]
 def edmd(folder):
     model = gk.load_case("ne39-paper")
     np.save(folder / "runs.npy", [r.x - model.equilibrium for r in gk.sample(model, 4500, 0.795)])
-    for title, runs, degree in (("190 observables, 450 runs", 450, 2), ("1,330 observables, 45 runs", 45, 3)):
-        found = {tool: run(folder, tool, "edmd", "fit", tool, runs, degree) for tool in ("gridkoop", "kooplearn", "datafold", "pykoop", "pydmd")}
+    for title, runs, degree in (
+        ("190 observables, 450 runs", 450, 2),
+        ("1,330 observables, 45 runs", 45, 3),
+    ):
+        found = {
+            tool: run(folder, tool, "edmd", "fit", tool, runs, degree)
+            for tool in ("gridkoop", "kooplearn", "datafold", "pykoop", "pydmd")
+        }
         ours, rows = found["gridkoop"], []
         values = np.array([1, 1j]) @ ours["eigenvalues"]
         for tool, figures in found.items():
-            gap = np.median(np.abs(values[:, None] - np.array([1, 1j]) @ figures["eigenvalues"]).min(axis=1))
+            gap = np.median(
+                np.abs(values[:, None] - np.array([1, 1j]) @ figures["eigenvalues"]).min(axis=1)
+            )
             # A peer that stops at a larger residual has solved another problem; ours must not.
-            agree(f"EDMD, {title}, {tool}", ours["residual"] < 1.01 * figures["residual"] and (degree > 2 or gap < 1e-5))
+            agree(
+                f"EDMD, {title}, {tool}",
+                ours["residual"] < 1.01 * figures["residual"] and (degree > 2 or gap < 1e-5),
+            )
             rows.append([tool, *timing(figures, ours), figures["residual"], gap])
         if degree == 2:
-            rows.append(["gridkoop, 4,500 runs", *timing(run(folder, "gridkoop", "edmd", "fit", "gridkoop", 4500, 2), ours), None, None])
+            rows.append(
+                [
+                    "gridkoop, 4,500 runs",
+                    *timing(run(folder, "gridkoop", "edmd", "fit", "gridkoop", 4500, 2), ours),
+                    None,
+                    None,
+                ]
+            )
         table(f"EDMD: {title}", ["tool", *TIMING, "residual", "eigenvalue gap"], rows)
     found = {tool: run(folder, tool, "edmd", "predict", tool) for tool in ("gridkoop", "pykoop")}
     gap = np.abs(np.subtract(found["gridkoop"]["x"], found["pykoop"]["x"])).max()
     agree("prediction", gap < 1e-5)
-    table("Re-lifted prediction, 10,000 steps", ["tool", *TIMING, "gap"], [[tool, *timing(f, found["gridkoop"]), gap] for tool, f in found.items()])
+    table(
+        "Re-lifted prediction, 10,000 steps",
+        ["tool", *TIMING, "gap"],
+        [[tool, *timing(f, found["gridkoop"]), gap] for tool, f in found.items()],
+    )
 
 
 def write_ne39(folder):
@@ -99,15 +141,26 @@ def write_ne39(folder):
 
     net = pandapower.networks.case39()
     pp.runpp(net, numba=False)
-    loads = net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0) / 100
+    loads = (
+        net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0) / 100
+    )
     branches = net._ppc["branch"].real
     machines = [
-        [int(u.site.bus), u.site.power.real, net.res_bus.vm_pu[int(u.site.bus) - 1], int(u.site.bus) - 1 in net.ext_grid.bus.tolist(), *(u.values[k] for k in ("H", "xd1", "D"))]
+        [
+            int(u.site.bus),
+            u.site.power.real,
+            net.res_bus.vm_pu[int(u.site.bus) - 1],
+            int(u.site.bus) - 1 in net.ext_grid.bus.tolist(),
+            *(u.values[k] for k in ("H", "xd1", "D")),
+        ]
         for u in gk.load_case("ne39").machines
     ]
     data = {
         "buses": [[k + 1, p, q] for k, p, q in loads.itertuples()],
-        "branches": [[int(a) + 1, int(b) + 1, r, x, c, tap or 1.0] for a, b, r, x, c, tap in branches[:, [0, 1, 2, 3, 4, 8]]],
+        "branches": [
+            [int(a) + 1, int(b) + 1, r, x, c, tap or 1.0]
+            for a, b, r, x, c, tap in branches[:, [0, 1, 2, 3, 4, 8]]
+        ],
         "machines": machines,
     }
     (folder / "ne39.json").write_text(json.dumps(data))
@@ -119,7 +172,9 @@ def simulation(folder):
     times, first = np.unique(fine["t"], return_index=True)
     reference = CubicSpline(times, np.array(fine["angles"])[first])
     found = {tool: run(folder, tool, "simulation", tool) for tool in ("gridkoop", "andes", "tops")}
-    errors = {tool: np.ptp(f["angles"] - reference(f["t"]), axis=1).max() for tool, f in found.items()}
+    errors = {
+        tool: np.ptp(f["angles"] - reference(f["t"]), axis=1).max() for tool, f in found.items()
+    }
     agree("simulation", errors["gridkoop"] <= errors["andes"] and max(errors.values()) < 0.1)
     rows = [[tool, *timing(f, found["gridkoop"]), errors[tool]] for tool, f in found.items()]
     table("ne39, 5 s with a fault", ["tool", *TIMING, "error against ANDES at 0.5 ms, rad"], rows)
@@ -128,14 +183,33 @@ def simulation(folder):
     verdicts = run(folder, "andes", "simulation", "bracket", ours["bus_16_ms"])["stable"]
     runs = ours["rows"] * math.ceil(math.log2(1000))
     rows = [
-        ["gridkoop, all cores", *timing(ours, ours), agree("clearing time", verdicts == [True, False])],
-        [f"andes, {runs} runs of bisection (projected)", None, runs * found["andes"]["warm_s"], runs * found["andes"]["warm_s"] / ours["warm_s"], None, ""],
+        [
+            "gridkoop, all cores",
+            *timing(ours, ours),
+            agree("clearing time", verdicts == [True, False]),
+        ],
+        [
+            f"andes, {runs} runs of bisection (projected)",
+            None,
+            runs * found["andes"]["warm_s"],
+            runs * found["andes"]["warm_s"] / ours["warm_s"],
+            None,
+            "",
+        ],
     ]
-    table(f"All {ours['rows']} N-1 clearing times of ne39", ["tool", *TIMING, "bus 16 agrees to 1 ms"], rows)
+    table(
+        f"All {ours['rows']} N-1 clearing times of ne39",
+        ["tool", *TIMING, "bus 16 agrees to 1 ms"],
+        rows,
+    )
 
     live = run(folder, "gridkoop", "simulation", "kalman")
     agree("filter", live["error"] < 0.01)
-    table("The robust filter on ne39, 3 s at 120 frames a second", ["first call, s", "warm, s", "times real time", "added MB"], [[live["first_s"], live["warm_s"], live["real_s"] / live["warm_s"], live["added_mb"]]])
+    table(
+        "The robust filter on ne39, 3 s at 120 frames a second",
+        ["first call, s", "warm, s", "times real time", "added MB"],
+        [[live["first_s"], live["warm_s"], live["real_s"] / live["warm_s"], live["added_mb"]]],
+    )
 
 
 def lifting(folder):
@@ -143,30 +217,131 @@ def lifting(folder):
     for count in (2, 3, 10, 54):
         ours = run(folder, "gridkoop", "lifting", "gridkoop", count)
         python_for("qbee")
-        theirs = run(folder, "qbee", "lifting", "qbee", count, limit=QBEE_LIMIT + 10) if count <= 10 else None
+        theirs = (
+            run(folder, "qbee", "lifting", "qbee", count, limit=QBEE_LIMIT + 10)
+            if count <= 10
+            else None
+        )
         seconds = theirs["warm_s"] if theirs else QBEE_LIMIT if count <= 10 else None
-        agree(f"lifting {count}", ours["variables"] == count * (count - 1) and (not theirs or theirs["variables"] >= ours["variables"]))
+        agree(
+            f"lifting {count}",
+            ours["variables"] == count * (count - 1)
+            and (not theirs or theirs["variables"] >= ours["variables"]),
+        )
         shown = seconds if theirs else f"over {QBEE_LIMIT}" if seconds else "not tried"
-        rows.append([count, ours["variables"], ours["first_s"], ours["warm_s"], shown, theirs and theirs["variables"], seconds and seconds / ours["warm_s"]])
-    table("Lifting swing systems", ["machines", "new variables", "first call, s", "warm, s", "qbee, s", "qbee's variables", "ratio"], rows)
+        rows.append(
+            [
+                count,
+                ours["variables"],
+                ours["first_s"],
+                ours["warm_s"],
+                shown,
+                theirs and theirs["variables"],
+                seconds and seconds / ours["warm_s"],
+            ]
+        )
+    table(
+        "Lifting swing systems",
+        [
+            "machines",
+            "new variables",
+            "first call, s",
+            "warm, s",
+            "qbee, s",
+            "qbee's variables",
+            "ratio",
+        ],
+        rows,
+    )
     found = {name: run(folder, "gridkoop", "lifting", "case", name) for name in ("ne39", "case118")}
-    rows = [[name, f["pairs"], f["observables"], f["first_s"], f["warm_s"], 1000 * f["warm_s"] / f["pairs"]] for name, f in found.items()]
-    table("From a grid to its lie dictionary", ["case", "pairs", "observables", "first call, s", "warm, s", "ms a pair"], rows)
+    rows = [
+        [
+            name,
+            f["pairs"],
+            f["observables"],
+            f["first_s"],
+            f["warm_s"],
+            1000 * f["warm_s"] / f["pairs"],
+        ]
+        for name, f in found.items()
+    ]
+    table(
+        "From a grid to its lie dictionary",
+        ["case", "pairs", "observables", "first call, s", "warm, s", "ms a pair"],
+        rows,
+    )
 
 
 def scale(folder):
     rows = []
     for name in LARGE:
         f = run(folder, "gridkoop", "scale", "grid", name)
-        rows.append([name, f["machines"], f["build"]["warm_s"], f["build"]["added_mb"], f["switch"]["warm_s"], f["simulate"]["warm_s"], f["clearing"]["warm_s"], f["clearing"]["added_mb"]])
-    table("Large grids, with typical machine data", ["case", "machines", "load and build, s", "added MB", "switch a fault, s", "simulate 5 s, s", "clearing time, s", "added MB"], rows)
+        rows.append(
+            [
+                name,
+                f["machines"],
+                f["build"]["warm_s"],
+                f["build"]["added_mb"],
+                f["switch"]["warm_s"],
+                f["simulate"]["warm_s"],
+                f["clearing"]["warm_s"],
+                f["clearing"]["added_mb"],
+            ]
+        )
+    table(
+        "Large grids, with typical machine data",
+        [
+            "case",
+            "machines",
+            "load and build, s",
+            "added MB",
+            "switch a fault, s",
+            "simulate 5 s, s",
+            "clearing time, s",
+            "added MB",
+        ],
+        rows,
+    )
     rows = []
-    for name, kept in (*(("case118", k) for k in ("all", 32, 16, 8)), ("case1354pegase", 32), ("case1354pegase", 16)):
+    for name, kept in (
+        *(("case118", k) for k in ("all", 32, 16, 8)),
+        ("case1354pegase", 32),
+        ("case1354pegase", 16),
+    ):
         f = run(folder, "gridkoop", "scale", "couplings", name, kept)
-        rows.append([name, kept, f["observables"], f["fit_s"], f["error"], f["swing"], "yes" if f["warned"] else "no"])
-    table("Fewer couplings, with generator", ["case", "couplings", "observables", "lift and fit, s", "angle error, rad", "swing, rad", "warns"], rows)
-    found = {count: run(folder, "gridkoop", "scale", "assess", count) for count in (10_000, 100_000, 1_000_000)}
-    table("assess on a CSV of four channels", ["rows", "warm, s", "added MB"], [[count, f["warm_s"], f["added_mb"]] for count, f in found.items()])
+        rows.append(
+            [
+                name,
+                kept,
+                f["observables"],
+                f["fit_s"],
+                f["error"],
+                f["swing"],
+                "yes" if f["warned"] else "no",
+            ]
+        )
+    table(
+        "Fewer couplings, with generator",
+        [
+            "case",
+            "couplings",
+            "observables",
+            "lift and fit, s",
+            "angle error, rad",
+            "swing, rad",
+            "warns",
+        ],
+        rows,
+    )
+    found = {
+        count: run(folder, "gridkoop", "scale", "assess", count)
+        for count in (10_000, 100_000, 1_000_000)
+    }
+    table(
+        "assess on a CSV of four channels",
+        ["rows", "warm, s", "added MB"],
+        [[count, f["warm_s"], f["added_mb"]] for count, f in found.items()],
+    )
 
 
 def main():

@@ -16,4 +16,6 @@ def _cell(value):
 
 def table(title, headers, rows):
     lines = [headers, ["---"] * len(headers), *(map(_cell, row) for row in rows)]
-    print(f"### {title}\n", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True)
+    print(
+        f"### {title}\n", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True
+    )

@@ -42,3 +42,45 @@ def matrix_pencil(y, dt, order):
     basis = np.linalg.svd(windows.reshape(-1, length + 1), full_matrices=False)[2][:order].T
     shift = np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0]
     return np.log(np.linalg.eigvals(shift).astype(complex)) / dt
+
+
+def gap_between(these, those):
+    """Return the furthest that any of `these` complex numbers is from its nearest of `those`."""
+    return np.abs(np.asarray(these)[:, None] - np.asarray(those)).min(axis=1).max()
+
+
+def angle_error(model, predicted, true):
+    """Return the largest error in any angle; with no infinite bus, in any difference of two."""
+    gaps = (predicted - true)[:, model.angles]
+    return (np.abs(gaps) if model.watch.references else np.ptp(gaps, axis=1)).max()
+
+
+def after_fault(model, bus, seconds, duration=3.0, dt=0.005):
+    """Return the run that starts as a fault is cleared."""
+    cleared = gk.simulate(model, seconds, seconds, fault=gk.Fault(bus, 0, seconds)).x[-1]
+    return gk.simulate(model, duration, dt, cleared)
+
+
+def other_inertias(model, seed):
+    """Return the model with each H off by up to 30 %."""
+    random = np.random.default_rng(seed)
+    inertias = {name: value for name, value in model.tunable().items() if name.startswith("H")}
+    return model.tuned({name: h * random.uniform(0.7, 1.3) for name, h in inertias.items()})
+
+
+def mild_noisy_runs(model, seed, angle=0.2, speed=None):
+    """Return 45 runs of 3 s at 30 Hz, with the noise of a good PMU."""
+    speed = 2 * angle if speed is None else speed
+    return gk.sample(model, 45, 3.0, 1 / 30, angle, speed, seed, noise=(1e-3, 5e-3))
+
+
+def ringdown(modes, seed, snr_db=20, seconds=15, rate=30):
+    """Return a noisy sum of damped sinusoids, given as (Hz, damping in per cent, amplitude)."""
+    random, t = np.random.default_rng(seed), np.arange(seconds * rate) / rate
+    y = np.zeros(len(t))
+    for hz, damping, size in modes:
+        turning = 2 * np.pi * hz
+        decay = turning * damping / np.sqrt(1e4 - damping**2)
+        y += size * np.exp(-decay * t) * np.cos(turning * t + random.uniform(0, 2 * np.pi))
+    noise = np.sqrt(np.mean(y**2)) * 10 ** (-snr_db / 20)
+    return gk.Trajectory(t, random.normal(y, noise), ["signal"])

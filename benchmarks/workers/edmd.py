@@ -14,10 +14,19 @@ def _figures(work, operator, runs, degree):
     result, figures = measured(work)
     values, matrix = operator(result)
     x = runs[:45]
-    terms = [c for d in range(degree + 1) for c in itertools.combinations_with_replacement(range(x.shape[2]), d)]
+    terms = [
+        c
+        for d in range(degree + 1)
+        for c in itertools.combinations_with_replacement(range(x.shape[2]), d)
+    ]
     lifted = np.stack([x[..., list(term)].prod(axis=-1) for term in terms], axis=-1)
-    residual = np.linalg.norm(lifted[:, 1:] - lifted[:, :-1] @ matrix.T) / np.linalg.norm(lifted[:, 1:])
-    return figures | {"residual": float(residual), "eigenvalues": [np.real(values), np.imag(values)]}
+    residual = np.linalg.norm(lifted[:, 1:] - lifted[:, :-1] @ matrix.T) / np.linalg.norm(
+        lifted[:, 1:]
+    )
+    return figures | {
+        "residual": float(residual),
+        "eigenvalues": [np.real(values), np.imag(values)],
+    }
 
 
 def _constant_first(matrix, at):
@@ -57,7 +66,14 @@ def kooplearn(runs, degree):
 
     def work():
         lifted = _monomials(degree).fit_transform(flat)
-        model = Ridge(lifted.shape[1], lag_time=len(runs), reduced_rank=False, alpha=0.0, eigen_solver="dense", copy_X=False).fit(lifted)
+        model = Ridge(
+            lifted.shape[1],
+            lag_time=len(runs),
+            reduced_rank=False,
+            alpha=0.0,
+            eigen_solver="dense",
+            copy_X=False,
+        ).fit(lifted)
         return model.eig(), model.estimator_.T
 
     return work, lambda result: result
@@ -66,8 +82,13 @@ def kooplearn(runs, degree):
 def _pykoop_fit(runs, degree):
     import pykoop
 
-    rows = np.column_stack([np.repeat(np.arange(len(runs)), runs.shape[1]), runs.reshape(-1, runs.shape[2])])
-    lifting = [("poly", pykoop.PolynomialLiftingFn(order=degree)), ("one", pykoop.ConstantLiftingFn())]
+    rows = np.column_stack(
+        [np.repeat(np.arange(len(runs)), runs.shape[1]), runs.reshape(-1, runs.shape[2])]
+    )
+    lifting = [
+        ("poly", pykoop.PolynomialLiftingFn(order=degree)),
+        ("one", pykoop.ConstantLiftingFn()),
+    ]
     return lambda: pykoop.KoopmanPipeline(lifting, pykoop.Edmd()).fit(rows, episode_feature=True)
 
 
@@ -85,8 +106,14 @@ def pydmd(runs, degree):
     from pydmd import DMD
 
     def work():
-        lifted = _monomials(degree).fit_transform(runs.reshape(-1, runs.shape[2])).reshape(*runs.shape[:2], -1)
-        now, later = (part.reshape(-1, lifted.shape[2]).T for part in (lifted[:, :-1], lifted[:, 1:]))
+        lifted = (
+            _monomials(degree)
+            .fit_transform(runs.reshape(-1, runs.shape[2]))
+            .reshape(*runs.shape[:2], -1)
+        )
+        now, later = (
+            part.reshape(-1, lifted.shape[2]).T for part in (lifted[:, :-1], lifted[:, 1:])
+        )
         model = DMD(svd_rank=-1).fit(now, later)
         return model.eigs, model.modes
 
@@ -99,7 +126,12 @@ def datafold(runs, degree):
     data = TSCDataFrame.from_tensor(runs, feature_names=[f"x{k}" for k in range(runs.shape[2])])
 
     def work():
-        steps = [("poly", TSCPolynomialFeatures(degree=degree, include_bias=True, include_first_order=True))]
+        steps = [
+            (
+                "poly",
+                TSCPolynomialFeatures(degree=degree, include_bias=True, include_first_order=True),
+            )
+        ]
         model = EDMD(steps, DMDStandard(), include_id_state=False).fit(data)
         return model.dmd_model.eigenvalues_, model.dmd_model.eigenvectors_right_
 
@@ -121,7 +153,9 @@ def predict(folder, tool):
     else:
         model = _pykoop_fit(runs, 2)()
         first, inputs = np.r_[0, start][None], np.zeros((STEPS + 1, 1))
-        x, figures = measured(lambda: model.predict_trajectory(first, inputs, relift_state=True)[:, 1:])
+        x, figures = measured(
+            lambda: model.predict_trajectory(first, inputs, relift_state=True)[:, 1:]
+        )
     return figures | {"x": x[::20]}
 
 

@@ -34,7 +34,9 @@ def qbee(folder, count):
     import qbee
 
     n = int(count)
-    angles, speeds = (qbee.functions(", ".join(f"{letter}{k}" for k in range(n))) for letter in "dw")
+    angles, speeds = (
+        qbee.functions(", ".join(f"{letter}{k}" for k in range(n))) for letter in "dw"
+    )
     equations = list(swing(n, angles, speeds).items())
     start = time.perf_counter()
     result = qbee.polynomialize(equations)
@@ -47,7 +49,10 @@ def case(folder, name):
 
     model = gk.load_case(folder / f"{name}.toml" if name.startswith("case") else name)
     size, figures = measured(lambda: len(gk.dictionary("lie", model)), sympy.core.cache.clear_cache)
-    return figures | {"observables": size, "pairs": len(model.angles) * (len(model.angles) - 1) // 2}
+    return figures | {
+        "observables": size,
+        "pairs": len(model.angles) * (len(model.angles) - 1) // 2,
+    }
 
 
 if __name__ == "__main__":

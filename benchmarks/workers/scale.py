@@ -18,7 +18,10 @@ def grid(folder, name):
     fault = gk.Fault(_hub(model), 0.1, 0.05)
     result, clearing = measured(lambda: gk.clearing_time(model, fault.bus), budget=0)
     return {
-        "machines": len(model.angles), "build": build, "clearing": clearing, "seconds": result.seconds,
+        "machines": len(model.angles),
+        "build": build,
+        "clearing": clearing,
+        "seconds": result.seconds,
         "switch": measured(lambda: model.switched([fault]).program, budget=1)[1],
         "simulate": measured(lambda: gk.simulate(model, 5.0, 0.01, fault=fault), budget=1)[1],
     }
@@ -37,15 +40,32 @@ def couplings(folder, name, kept):
     seconds = time.perf_counter() - start
     gaps = koopman.predict(truth.x[0], 3.0).x - truth.x[::2]
     error = np.ptp(gaps[:, model.angles], axis=1).max()
-    return {"observables": len(lie), "fit_s": seconds, "error": error, "swing": np.ptp((truth.x - model.equilibrium)[:, model.angles], axis=1).max(), "warned": bool(koopman.warnings)}
+    return {
+        "observables": len(lie),
+        "fit_s": seconds,
+        "error": error,
+        "swing": np.ptp((truth.x - model.equilibrium)[:, model.angles], axis=1).max(),
+        "warned": bool(koopman.warnings),
+    }
 
 
 def assess(folder, rows):
     t = np.arange(int(rows)) / 50
     swing = np.exp(-0.2 * (t - 20).clip(0)) * np.sin(4 * (t - 20).clip(0))
-    x = 50 + 0.02 * np.outer(swing, [1, -0.7, 0.4, -0.2]) + np.random.default_rng(0).normal(0, 2e-4, (len(t), 4))
+    x = (
+        50
+        + 0.02 * np.outer(swing, [1, -0.7, 0.4, -0.2])
+        + np.random.default_rng(0).normal(0, 2e-4, (len(t), 4))
+    )
     file = folder / "long.csv"
-    np.savetxt(file, np.column_stack([t, x]), "%.6f", ",", header="time,f1 (Hz),f2 (Hz),f3 (Hz),f4 (Hz)", comments="")
+    np.savetxt(
+        file,
+        np.column_stack([t, x]),
+        "%.6f",
+        ",",
+        header="time,f1 (Hz),f2 (Hz),f3 (Hz),f4 (Hz)",
+        comments="",
+    )
     return measured(lambda: gk.assess(file), budget=0)[1]
 
 
