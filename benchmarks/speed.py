@@ -41,7 +41,7 @@ def python_for(tool):
         print(f"Installing {' '.join(PEERS[name])}", file=sys.stderr)
         venv.create(folder, with_pip=True)
         subprocess.run(
-            [folder / "bin/python", "-m", "pip", "install", "-q", *PEERS[name]], check=True
+            [folder / "bin/python", "-m", "pip", "install", "-qq", *PEERS[name]], check=True
         )
         (folder / "ready").touch()
     return folder / "bin/python"

@@ -75,29 +75,33 @@ def domain(call: sympy.Expr) -> sympy.Basic | None:
 
 
 def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
-    """Return the Lie derivative of `expression`, unexpanded.
+    """Return the Lie derivative of `expression`, unevaluated, so that powers stay as they are.
 
     `known` maps each state to its rate, and gathers the derivative of every part on the way.
     """
-    e = expression
-    if e not in known and not e.is_Atom:
-        rates = [along(argument, known) for argument in e.args]
-        moving = [position for position, rate in enumerate(rates) if rate != 0]
-        if e.is_Add:
-            terms = rates
-        elif e.is_Mul:
-            terms = [sympy.Mul(*e.args[:i], rates[i], *e.args[i + 1 :]) for i in moving]
-        elif e.is_Pow:
-            base, exponent = e.args
-            terms = [
-                rates[i] * (e * sympy.log(base) if i else exponent * base ** (exponent - 1))
-                for i in moving
-            ]
-        else:
-            lesson = taught(e)
-            terms = [
-                rates[i] * (lesson.derivative(e.args[0]) if lesson else e.fdiff(i + 1))
-                for i in moving
-            ]
-        known[e] = sympy.Add(*terms)
-    return known.get(e, sympy.S.Zero)
+    if expression not in known and not expression.is_Atom:
+        rates = [along(argument, known) for argument in expression.args]
+        terms = [
+            sympy.Mul(rate, *_slope(expression, position), evaluate=False)
+            for position, rate in enumerate(rates)
+            if rate != 0
+        ]
+        known[expression] = sympy.Add(*terms, evaluate=False)
+    return known.get(expression, sympy.S.Zero)
+
+
+def _slope(e: sympy.Expr, position: int) -> list[sympy.Expr]:
+    """Return the factors of the derivative of `e` by one of its arguments."""
+    if e.is_Add:
+        return []
+    if e.is_Mul:
+        return [*e.args[:position], *e.args[position + 1 :]]
+    if e.is_Pow:
+        base, exponent = e.args
+        if position:
+            return [e, sympy.log(base)]
+        if exponent.is_Integer:
+            return [exponent, sympy.Pow(base, exponent - 1, evaluate=False)]
+        return [exponent, e, sympy.Pow(base, -1, evaluate=False)]
+    slopes = partials(e)
+    return [slopes[position] if slopes else e.fdiff(position + 1)]

@@ -110,7 +110,9 @@ class Lifted:
 
     def check(self) -> bool:
         """Prove symbolically that the lifted system is the original; raise if it is not."""
-        verify(self._ring.equations, self.variables, self.equations)
+        meanings = [variable.expression for variable in self._ring.variables]
+        meanings += [sympy.Mul(*(meanings[v] for v in m), evaluate=False) for m in self._monomials]
+        verify(self._ring.equations, dict(zip(self.symbols, meanings, strict=True)), self.equations)
         return True
 
     def coefficients(

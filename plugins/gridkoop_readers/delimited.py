@@ -99,7 +99,10 @@ def _fitness(lines: list[str], separator: str) -> tuple[float, bool]:
     width, count = Counter(map(len, rows)).most_common(1)[0]
     if width < 2:
         return (0.0, separator == ";")
-    cells = [cell for row in rows if len(row) == width for cell in row]
+    even = [row for row in rows if len(row) == width]
+    # A header that it cuts as evenly as the body must not count against a separator.
+    body = [row for row in even if any(map(is_value, row))] or even
+    cells = [cell for row in body for cell in row]
     values = sum(is_value(cell) or is_missing(cell) for cell in cells)
     return (round(values / len(cells) + count / len(rows) / 4, 1), separator != " ")
 
