@@ -4,6 +4,13 @@ import numpy as np
 
 import gridkoop as gk
 
+RINGDOWNS = {
+    "one mode": [(0.7, 5, 1)],
+    "two modes": [(0.4, 8, 1), (1.1, 4, 0.7)],
+    "two close modes": [(0.6, 5, 1), (0.75, 4, 0.8)],
+    "three modes": [(0.3, 6, 1), (0.8, 3, 0.8), (1.5, 2, 0.6)],
+}
+
 
 def lattice(smib):
     """Return the paper's 45 training runs."""

@@ -1,13 +1,14 @@
 """Modes, verdicts and groups, from real files and from signals whose answer is known."""
 
 import html
+import itertools
 import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import matrix_pencil, ringdown
+from oracles import RINGDOWNS, matrix_pencil, ringdown
 
 import gridkoop as gk
 
@@ -92,12 +93,9 @@ def test_kundur_needs_no_options_for_its_inter_area_mode_and_its_areas(reference
     assert not result.modes.frequency_hz.between(1.25, 1.35).any()
 
 
-@pytest.mark.parametrize(
-    "modes", [[(0.7, 5, 1)], [(0.4, 8, 1), (1.1, 4, 0.7)], [(0.3, 6, 1), (0.8, 3, 0.8), (1.5, 2, 0.6)]]
-)
-def test_damping_is_as_good_as_a_matrix_pencil_that_knows_the_order(modes):
+def test_damping_is_as_good_as_a_matrix_pencil_that_knows_the_order():
     ours, pencil, covered = [], [], []
-    for seed in range(25):
+    for modes, seed in itertools.product(RINGDOWNS.values(), range(20)):
         run = ringdown(modes, seed)
         found, poles = gk.assess(run).modes, matrix_pencil(run.x, run.t[1], 2 * len(modes))
         for hz, damping, _ in modes:

@@ -56,7 +56,7 @@ def test_a_further_round_spans_the_derivatives_of_the_round_before(smib):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("lie:depth=3", r"depth 3 has at least [\d,]+ observables"),
+        ("lie:depth=4", r"depth 4 has at least [\d,]+ observables"),
         ("lie:depth=0", "whole number"),
         ("poly:degree=9", "10,015,005 monomials"),
         ("rbf:size=3", "counts the states"),

@@ -79,7 +79,7 @@ def test_one_noisy_andes_run_gives_every_inertia_from_a_wrong_start(cli, referen
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_learned_region_of_attraction_is_the_true_one(smib, seed):
-    koopman = gk.fit(mild_noisy_runs(smib, seed), gk.dictionary("lie", smib), "generator")
+    koopman = gk.fit(mild_noisy_runs(smib, seed, 0.5), gk.dictionary("lie", smib), "generator")
     true, learned = (gk.region_of_attraction(s, spans=(3, 20), points=41) for s in (smib, koopman))
     assert 0.3 < true.inside.mean() < 0.8
     assert learned.agreement(true) >= 0.99
@@ -112,7 +112,7 @@ def test_the_generator_takes_ragged_runs_with_uneven_stamps_and_gaps(case, rate)
 def test_a_band_covers_the_truth_and_is_narrow(case):
     model, inside = case("wscc9"), []
     true = after_fault(model, 8, 0.15, 2.0, 1 / 30)
-    for seed in range(6):
+    for seed in range(20):
         koopman = gk.fit(mild_noisy_runs(model, seed, 0.4), gk.dictionary("lie", model), "generator")
         predicted = koopman.predict(true.x[0], 2.0, band=0.9)
         inside.append((predicted.lower <= true.x + 1e-9) & (true.x - 1e-9 <= predicted.upper))

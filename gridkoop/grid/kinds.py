@@ -11,7 +11,7 @@ import sympy
 from gridkoop.compiled.tape import record
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.grid.machine import Machine, Terminal
-from gridkoop.lifting.lifted import as_expression
+from gridkoop.lifting.expressions import as_expression
 from gridkoop.registry import Entry, describe, registry
 
 

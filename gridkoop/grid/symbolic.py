@@ -1,6 +1,8 @@
 """A grid's whole equations in sympy, for lifting."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -9,8 +11,10 @@ from gridkoop.arrays import BoolArray, ComplexArray
 from gridkoop.errors import whole, within_limit
 from gridkoop.grid.assembly import state_layout
 from gridkoop.grid.units import Unit
+from gridkoop.lifting.expressions import substituted
 
 MAX_PAIRS = 12_000
+Axes = tuple[list[sympy.Expr], list[sympy.Expr]]
 
 
 def coupled_pairs(reduced: ComplexArray, couplings: int | None) -> BoolArray:
@@ -26,6 +30,23 @@ def coupled_pairs(reduced: ComplexArray, couplings: int | None) -> BoolArray:
     advice = "Keep only the strongest, as in lie:couplings=8."
     within_limit("Too many pairs of machines to write out", kept.sum() // 2, MAX_PAIRS, advice)
     return np.asarray(kept)
+
+
+def _parts(z: complex) -> tuple[float, float]:
+    """Return the real and imaginary parts, each zero where it is only the other's rounding."""
+    least = 1e-14 * abs(z)
+    return z.real * (abs(z.real) > least), z.imag * (abs(z.imag) > least)
+
+
+def _products(*terms: tuple[Any, ...]) -> list[sympy.Expr]:
+    """Multiply out each number with its factors. Sympy's own evaluation is ten times slower."""
+    products = []
+    for number, *factors in terms:
+        value = math.prod((float(f) for f in factors if f.is_Number), start=number)
+        if value:
+            moving = [f for f in factors if not f.is_Number]
+            products.append(sympy.Mul(sympy.Float(value), *moving, evaluate=False))
+    return products
 
 
 class Symbolic:
@@ -52,51 +73,42 @@ class Symbolic:
         if (i, j) not in self._turns:
             if i is not None and i < j:
                 cos, sin = self._turn(j, i)
-                return cos, -sin
+                return cos, sympy.Mul(-1, sin, evaluate=False)
             angle = self._angles[j] - (0 if i is None else self._angles[i])
             self._turns[i, j] = sympy.cos(angle, evaluate=False), sympy.sin(angle, evaluate=False)
         return self._turns[i, j]
 
-    def _seen(self, i: int | None, j: int, factor: complex) -> tuple[list[sympy.Expr], ...]:
+    def _seen(self, i: int | None, j: int, factor: complex) -> Axes:
         """Return the terms of the d and q parts of factor·Ej in machine i's axes."""
-        (cos, sin), (e_d, e_q) = self._turn(i, j), self._voltages[j]
-        g, b = (
-            sympy.Float(part) if abs(part) > 1e-14 * abs(factor) else 0
-            for part in (factor.real, factor.imag)
-        )
-        real, imag = [(g, cos), (-b, sin)], [(b, cos), (g, sin)]
-
-        def scaled(
-            voltage: sympy.Expr, sign: int, pairs: list[tuple[sympy.Expr, sympy.Expr]]
-        ) -> list[sympy.Expr]:
-            return [] if voltage == 0 else [sympy.Mul(sign * c, voltage, t) for c, t in pairs]
-
+        (cos, sin), (e_d, e_q), (g, b) = self._turn(i, j), self._voltages[j], _parts(factor)
         return (
-            scaled(e_d, 1, real) + scaled(e_q, -1, imag),
-            scaled(e_d, 1, imag) + scaled(e_q, 1, real),
+            _products((g, e_d, cos), (-b, e_d, sin), (-b, e_q, cos), (-g, e_q, sin)),
+            _products((b, e_d, cos), (g, e_d, sin), (g, e_q, cos), (-b, e_q, sin)),
         )
 
     def equations(self, reduced: ComplexArray, kept: BoolArray) -> dict[sympy.Symbol, sympy.Expr]:
         """Return the equations; a coupling not `kept` gives the current that it gives at rest."""
-        rest = np.array([self._at_rest(unit) for unit in self._units])
         angle = np.array([unit.values["delta"] for unit in self._units])
+        rest = np.array([self._at_rest(unit) for unit in self._units]) * np.exp(1j * angle)
         rates = {}
         for i, unit in enumerate(self._units):
             row, near = reduced[i] / unit.size, [i, *np.flatnonzero(kept[i]).tolist()]
             parts = [self._seen(i, j, complex(row[j])) for j in near]
-            i_d, i_q = (sympy.Add(*(t for part in parts for t in part[axis])) for axis in (0, 1))
             far = np.setdiff1d(np.arange(len(rest)), near)
-            if held := complex(np.sum(row[far] * rest[far] * np.exp(1j * (angle[far] - angle[i])))):
-                i_d, i_q = i_d + held.real, i_q + held.imag
-            if abs(fixed := complex(row[-1])) > 1e-13 * np.abs(row).max():
-                cos, sin = self._turn(None, i)
-                real, imag = (
-                    p if abs(p) > 1e-14 * abs(fixed) else 0 for p in (fixed.real, fixed.imag)
+            held = complex(row[far] @ rest[far] * np.exp(-1j * angle[i]))
+            parts.append((_products((held.real,)), _products((held.imag,))))
+            if abs(row[-1]) > 1e-13 * np.abs(row).max():
+                (cos, sin), (real, imag) = self._turn(None, i), _parts(complex(row[-1]))
+                parts.append(
+                    (_products((real, sin), (-imag, cos)), _products((real, cos), (imag, sin)))
                 )
-                i_d, i_q = i_d + real * sin - imag * cos, i_q + real * cos + imag * sin
-            binding = self._bindings[i] | dict(zip(unit.kind.currents, (i_d, i_q), strict=True))
+            currents = {
+                symbol: sympy.Add(*(term for part in parts for term in part[axis]), evaluate=False)
+                for axis, symbol in enumerate(unit.kind.currents)
+            }
             for name, rate in zip(unit.kind.machine.states, unit.kind.rates, strict=True):
-                rates[self._states[self._layout[i, name]]] = rate.xreplace(binding)
+                own = rate.xreplace(self._bindings[i])
+                rates[self._states[self._layout[i, name]]] = substituted(own, currents)
         return {state: rates[state] for state in self._states}
 
     @staticmethod

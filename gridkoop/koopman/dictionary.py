@@ -16,7 +16,8 @@ from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.errors import GridkoopError, whole, within_limit
 from gridkoop.koopman.space import Signals, Space
-from gridkoop.lifting.lifted import as_expression, lift, span_of
+from gridkoop.lifting.expressions import as_expression
+from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
 from gridkoop.registry import registry
 from gridkoop.system.model import Model, as_states

@@ -18,11 +18,13 @@ def damping_pct(eigenvalues: ComplexArray) -> FloatArray:
 
 def learned_jacobian(motion: Motion, size: FloatArray) -> FloatArray:
     """Return the Jacobian at the learned rest, for data that moves each state by about `size`."""
-    centre = motion.dictionary.space.centre
+    space = motion.dictionary.space
+    centre = space.centre
 
     def drift(z: FloatArray) -> FloatArray:
         x = centre + z * size
-        return (motion(x) if motion.continuous else motion(x) - x) / size
+        # With no infinite bus, a grid may settle at another speed, with all angles turning alike.
+        return space.relative(motion(x) if motion.continuous else motion(x) - x) / size
 
     # The cutoff leaves the common angle alone: only noise gives it a restoring force.
     found = rest_point(drift, np.zeros(len(centre)), cutoff=1e-4)[0]

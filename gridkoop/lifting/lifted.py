@@ -12,6 +12,7 @@ from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, listing, whole
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
+from gridkoop.lifting.expressions import checked_equations
 from gridkoop.lifting.observables import Observables, Terms
 from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization
@@ -19,30 +20,6 @@ from gridkoop.lifting.quadratize import quadratize
 from gridkoop.lifting.verify import verify
 
 _LONGEST_EXPANDED = 5_000
-
-
-def checked_equations(equations: object) -> dict[sympy.Symbol, sympy.Expr]:
-    """Return `equations` as a dict from symbols to expressions. Text is never evaluated."""
-    if not isinstance(equations, Mapping) or not equations:
-        raise GridkoopError("Equations are a mapping from each state's symbol to its derivative.")
-    checked = {}
-    for state, rate in equations.items():
-        if not isinstance(state, sympy.Symbol):
-            raise GridkoopError(f"The state {state!r} is not a sympy Symbol.")
-        checked[state] = as_expression(rate, f"The equation of {state}")
-    if len({state.name for state in checked}) < len(checked):
-        raise GridkoopError("Two states have the same name.")
-    return checked
-
-
-def as_expression(value: object, what: str) -> sympy.Expr:
-    try:
-        expression = sympy.sympify(value, strict=True)
-    except sympy.SympifyError:
-        expression = None
-    if not isinstance(expression, sympy.Expr):
-        raise GridkoopError(f"{what} is {value!r}, which is not a sympy expression or a number.")
-    return expression
 
 
 class Lifted:

@@ -7,6 +7,7 @@ import sympy
 from gridkoop.errors import GridkoopError
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
+from gridkoop.lifting.expressions import substituted
 from gridkoop.lifting.polynomial import Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
 
@@ -26,7 +27,8 @@ def verify(
     rates = dict(original)
     for symbol, equation in equations.items():
         expected = elementary.along(variables.get(symbol, symbol), rates)
-        sides = (expected, _in_states(equation, variables))
+        # Evaluated, u^0.3·u^-1 would merge into a power that is no variable.
+        sides = (expected, substituted(equation, variables))
         used = sorted(
             set().union(*(side.free_symbols for side in sides)) & original.keys(), key=str
         )
@@ -40,13 +42,6 @@ def verify(
             floating = any(sympy.sympify(side).has(sympy.Float) for side in sides)
             if not (floating and _magnitude(value) <= _ROUNDING * size) and sympy.simplify(value):
                 raise GridkoopError(f"The lifted equation of {symbol} is not its Lie derivative.")
-
-
-def _in_states(e: sympy.Expr, variables: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
-    """Substitute without evaluating: sympy would merge u^0.3·u^-1 into a power of its own."""
-    if e.is_number or not (e.is_Add or e.is_Mul or e.is_Pow):
-        return variables.get(e, e)
-    return e.func(*(_in_states(argument, variables) for argument in e.args), evaluate=False)
 
 
 def _magnitude(value: poly.Coefficient) -> float:

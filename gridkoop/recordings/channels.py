@@ -116,7 +116,9 @@ def unit_in(cells: tuple[str, ...]) -> str:
 
 def describe_channel(name: str, cells: tuple[str, ...]) -> Channel:
     unit, text = unit_in(cells), " ".join(cells)[:300]
-    if not re.match(r"[A-Z]{3,4} +\d", text):
+    if re.match(r"[A-Z]{3,4} +\d+ ?\[", text):  # PSS/E's brackets hold a bus name, and no unit
+        unit = unit_in((re.sub(r"\[.*?\]", "", cells[0], count=1), *cells[1:]))
+    elif not re.match(r"[A-Z]{3,4} +\d", text):
         text = re.sub(
             r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)|(?<=[A-Z\d])(?=[A-Z][a-z])|[_.:/]", " ", text
         )

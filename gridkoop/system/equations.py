@@ -15,7 +15,7 @@ from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import record
 from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
-from gridkoop.lifting.lifted import as_expression, checked_equations
+from gridkoop.lifting.expressions import as_expression, checked_equations
 from gridkoop.system.calculus import jacobian, rest_point, typical_size
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model, as_start

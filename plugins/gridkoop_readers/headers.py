@@ -53,6 +53,7 @@ def find_header(top: Rows, sample: Rows) -> Header:
         k
         for k, row in enumerate(top)
         if not body[k]
+        and not (any(body[:k]) and is_value(row[0]))
         and 2 * sum(map(bool, row)) > width
         and sum(j < k for j in full[:3]) < 3
         and any(body[k:])
