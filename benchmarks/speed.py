@@ -17,9 +17,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from tables import table
 
 import gridkoop as gk
+from tables import table
 
 HERE = Path(__file__).parent
 PEERS = {

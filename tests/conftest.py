@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from oracles import lattice
 
 import gridkoop as gk
 from gridkoop.cli import main
 from gridkoop.registry import registry
+from oracles import lattice
 
 SHARED = Path(__file__).parents[2] / "shared"
 

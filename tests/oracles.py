@@ -91,3 +91,15 @@ def ringdown(modes, seed, snr_db=20, seconds=15, rate=30):
         y += size * np.exp(-decay * t) * np.cos(turning * t + random.uniform(0, 2 * np.pi))
     noise = np.sqrt(np.mean(y**2)) * 10 ** (-snr_db / 20)
     return gk.Trajectory(t, random.normal(y, noise), ["signal"])
+
+
+def damping_errors(modes, seed):
+    """Return for each mode our error, the pencil's, and whether our interval holds the truth."""
+    run, rows = ringdown(modes, seed), []
+    found, poles = gk.assess(run).modes, matrix_pencil(run.x, run.t[1], 2 * len(modes))
+    for hz, damping, _ in modes:
+        mode = found.loc[(found.frequency_hz - hz).abs().idxmin()]
+        pole = poles[np.argmin(np.abs(poles - 2j * np.pi * hz))]
+        covered = mode.damping_low_pct <= damping <= mode.damping_high_pct
+        rows.append([mode.damping_pct - damping, -100 * pole.real / abs(pole) - damping, covered])
+    return rows

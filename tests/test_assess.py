@@ -1,16 +1,15 @@
 """Modes, verdicts and groups, from real files and from signals whose answer is known."""
 
 import html
-import itertools
 import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import RINGDOWNS, matrix_pencil, ringdown
 
 import gridkoop as gk
+from oracles import RINGDOWNS, damping_errors
 
 # File, window, channels, Hz and per cent, as the recordings' own notes give them.
 EXPECTED = [
@@ -94,16 +93,8 @@ def test_kundur_needs_no_options_for_its_inter_area_mode_and_its_areas(reference
 
 
 def test_damping_is_as_good_as_a_matrix_pencil_that_knows_the_order():
-    ours, pencil, covered = [], [], []
-    for modes, seed in itertools.product(RINGDOWNS.values(), range(20)):
-        run = ringdown(modes, seed)
-        found, poles = gk.assess(run).modes, matrix_pencil(run.x, run.t[1], 2 * len(modes))
-        for hz, damping, _ in modes:
-            mode = found.loc[(found.frequency_hz - hz).abs().idxmin()]
-            pole = poles[np.argmin(np.abs(poles - 2j * np.pi * hz))]
-            ours.append(mode.damping_pct - damping)
-            pencil.append(-100 * pole.real / abs(pole) - damping)
-            covered.append(mode.damping_low_pct <= damping <= mode.damping_high_pct)
+    trials = [damping_errors(modes, seed) for modes in RINGDOWNS.values() for seed in range(20)]
+    ours, pencil, covered = np.concatenate(trials).T
     assert np.linalg.norm(ours) <= np.linalg.norm(pencil)
     assert np.mean(covered) >= 0.88
 
@@ -176,7 +167,9 @@ def test_a_folder_is_ranked_worst_first_with_a_row_for_what_is_unreadable(cli):
     assert outcome.status == 1
     assert [Path(row["file"]).stem for row in rows] == ["c", "b", "a", "d"]
     assert "No reader knows" in rows[3]["error"]
-    assert cli("assess runs/c.csv").status == cli("assess runs/a.csv --fail-on unstable").status == 0
+    assert (
+        cli("assess runs/c.csv").status == cli("assess runs/a.csv --fail-on unstable").status == 0
+    )
 
 
 def test_channel_names_stay_text_in_the_page_the_figures_and_the_csv(cli):

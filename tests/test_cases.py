@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
-from oracles import gap_between
 from scipy.integrate import solve_ivp
 
 import gridkoop as gk
+from oracles import gap_between
 
 
 def test_smib_has_the_operating_point_of_the_appendix(smib):

@@ -28,7 +28,9 @@ ANDES = [
 
 @pytest.mark.parametrize(("name", "bus", "trip", "milliseconds"), ANDES)
 def test_clearing_times_are_those_of_andes(case, name, bus, trip, milliseconds):
-    assert 1000 * gk.clearing_time(case(name), bus, trip).seconds == pytest.approx(milliseconds, abs=1)
+    assert 1000 * gk.clearing_time(case(name), bus, trip).seconds == pytest.approx(
+        milliseconds, abs=1
+    )
 
 
 @pytest.mark.parametrize("inertia", [3.0, 5.0, 9.0])
@@ -80,7 +82,10 @@ def test_screen_ranks_every_line_of_new_england(cli):
     times = [row["clearing_time_ms"] for row in rows if row["status"] == "found"]
     assert len(rows) == 70
     assert times == sorted(times)
-    assert {row["trip"] for row in rows if row["status"] == "islands the grid"} == {"16-19", "23-36"}
+    assert {row["trip"] for row in rows if row["status"] == "islands the grid"} == {
+        "16-19",
+        "23-36",
+    }
     (known,) = [row for row in rows if (row["bus"], row["trip"]) == ("29", "28-29")]
     assert (known["clearing_time_ms"], known["machines"]) == (67, ["38"])
     assert len(pd.read_csv("s.csv")) == 70
@@ -106,7 +111,9 @@ def test_an_interrupted_screen_resumes_and_loses_no_finished_row(case):
     with Path("rows.jsonl").open("a") as journal:
         journal.write('{"key": "torn')
     counted = []
-    resumed = gk.screen(case("wscc9"), journal="rows.jsonl", progress=lambda k, _: counted.append(k))
+    resumed = gk.screen(
+        case("wscc9"), journal="rows.jsonl", progress=lambda k, _: counted.append(k)
+    )
     assert counted == list(range(6, 19))
     assert resumed.equals(gk.screen(case("wscc9")))
     assert json.loads(Path("rows.jsonl").read_text().splitlines()[0])["format"] == 1
@@ -147,7 +154,9 @@ def test_a_cluster_gives_the_same_screen_though_a_worker_is_killed(ne39, cluster
 def test_a_folder_is_assessed_alike_on_one_core_on_all_and_on_a_cluster(cli, ne39, cluster):
     Path("runs").mkdir()
     for ms in (60, 100, 150, 250):
-        gk.simulate(ne39, 6, 0.02, fault=gk.Fault(16, 0.5, ms / 1000)).to_frame().to_csv(f"runs/{ms}.csv")
+        gk.simulate(ne39, 6, 0.02, fault=gk.Fault(16, 0.5, ms / 1000)).to_frame().to_csv(
+            f"runs/{ms}.csv"
+        )
     ways = ["--workers 1", "", f"--scheduler {cluster.scheduler_address}"]
     one, local, remote = (cli("assess runs --json", way).json for way in ways)
     assert [r["verdict"] for r in one["recordings"]] == ["unstable", *["stable"] * 3]

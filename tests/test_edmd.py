@@ -7,10 +7,10 @@ import pytest
 import sympy
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import after_fault, angle_error, gap_between, lattice
 
 import gridkoop as gk
 from gridkoop.koopman.regression import Regression
+from oracles import after_fault, angle_error, gap_between, lattice
 
 x, y = sympy.symbols("x y")
 # Table III of the paper, one of each pair.
@@ -51,7 +51,9 @@ def test_lie_predicts_new_england_after_a_severe_fault(ne39, ne39_koopman):
     assert angle_error(ne39, ne39_koopman.predict(true.x[0]).x, true.x) < 0.02
 
 
-def test_modes_are_the_nine_electromechanical_ones_with_shapes_and_participation(ne39, ne39_koopman):
+def test_modes_are_the_nine_electromechanical_ones_with_shapes_and_participation(
+    ne39, ne39_koopman
+):
     values, right = np.linalg.eig(ne39.jacobian())
     order = np.argsort(values.imag)[-9:]
     modes, shares = ne39_koopman.modes(), np.abs(right * np.linalg.inv(right).T)

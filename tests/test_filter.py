@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import after_fault, extended_kalman, lattice
 
 import gridkoop as gk
+from oracles import after_fault, extended_kalman, lattice
 
 STARTS = {"case 1": (-1, 12), "case 2": (1.5, -15)}
 
@@ -105,7 +105,9 @@ def test_frame_by_frame_is_the_whole_run(smib, smib_koopman):
     assert kalman.std == pytest.approx(whole.std[-1])
 
 
-@pytest.mark.parametrize("options", [{"rate": 30}, {"rate": 120}, {"machines": [30, 33, 36, 38, 39]}])
+@pytest.mark.parametrize(
+    "options", [{"rate": 30}, {"rate": 120}, {"machines": [30, 33, 36, 38, 39]}]
+)
 def test_slow_frames_and_missing_channels_work(ne39, ne39_koopman, options):
     fine = after_fault(ne39, 16, 0.17, dt=1 / 600)
     pmu = gk.measure(ne39, fine, **{"rate": 60} | options)

@@ -1,14 +1,15 @@
 """Learning from mild, noisy data, and knowing when not to trust the result."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import sympy
-from oracles import after_fault, gap_between, mild_noisy_runs, other_inertias
 
 import gridkoop as gk
+from oracles import after_fault, gap_between, mild_noisy_runs, other_inertias
 
 BUSES = (3, 4, 8, 14, 16, 17, 21, 24, 26, 28)
 ANDES_RUN = "ne39_traj_bus16_notrip_100ms.csv"
@@ -68,13 +69,14 @@ def test_one_noisy_andes_run_gives_every_inertia_from_a_wrong_start(cli, referen
     (run + random.normal(0, noise, run.shape)).to_csv("noisy.csv")
     true = {name: h for name, h in ne39.tunable().items() if name.startswith("H")}
     wrong = "".join(f"{name} = {h * random.choice([0.7, 1.3])}\n" for name, h in true.items())
-    with open("wrong.toml", "w") as file:  # noqa: PTH123
-        file.write(f"base = 'ne39'\n[parameters]\n{wrong}")
+    Path("wrong.toml").write_text(f"base = 'ne39'\n[parameters]\n{wrong}")
     outcome = cli("calibrate wrong.toml --data noisy.csv -o right.toml --json", AFTER_THE_FAULT)
     table = pd.DataFrame(outcome.json["parameters"]).set_index("parameter")
     assert table.estimate[list(true)].to_dict() == pytest.approx(true, rel=0.01)
     assert pd.Series(ne39.tunable()).between(table.low, table.high).mean() >= 0.7
-    assert gk.screen(gk.load_case("right.toml"), [16]).clearing_time_ms[0] == pytest.approx(190, abs=1)
+    assert gk.screen(gk.load_case("right.toml"), [16]).clearing_time_ms[0] == pytest.approx(
+        190, abs=1
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -113,7 +115,9 @@ def test_a_band_covers_the_truth_and_is_narrow(case):
     model, inside = case("wscc9"), []
     true = after_fault(model, 8, 0.15, 2.0, 1 / 30)
     for seed in range(20):
-        koopman = gk.fit(mild_noisy_runs(model, seed, 0.4), gk.dictionary("lie", model), "generator")
+        koopman = gk.fit(
+            mild_noisy_runs(model, seed, 0.4), gk.dictionary("lie", model), "generator"
+        )
         predicted = koopman.predict(true.x[0], 2.0, band=0.9)
         inside.append((predicted.lower <= true.x + 1e-9) & (true.x - 1e-9 <= predicted.upper))
         assert np.median(predicted.upper - predicted.lower) < 0.2
@@ -149,14 +153,26 @@ def export(smib):
     [
         (["delta (deg)", "omega (pu)"], lambda w: 1 + w / (120 * np.pi), {}),
         (["Delta [°]", "OMEGA in Hz"], lambda w: 60 + w / (2 * np.pi), {}),
-        (["delta", "omega"], lambda w: w / (120 * np.pi), {"angle_unit": "deg", "speed_unit": "pu"}),
-        (["a (deg)", "b (rad/s)"], lambda w: w + 120 * np.pi, {"columns": {"delta": "a", "omega": "b"}}),
+        (
+            ["delta", "omega"],
+            lambda w: w / (120 * np.pi),
+            {"angle_unit": "deg", "speed_unit": "pu"},
+        ),
+        (
+            ["a (deg)", "b (rad/s)"],
+            lambda w: w + 120 * np.pi,
+            {"columns": {"delta": "a", "omega": "b"}},
+        ),
     ],
 )
 def test_exports_are_converted_by_declared_unit_or_by_flag(smib, export, names, speed, options):
-    saved = pd.DataFrame(dict(zip(names, (np.degrees(export.delta), speed(export.omega)), strict=True)))
+    saved = pd.DataFrame(
+        dict(zip(names, (np.degrees(export.delta), speed(export.omega)), strict=True))
+    )
     saved.iloc[:, ::-1].to_csv("run.csv")
-    assert gk.read_states("run.csv", smib, **options).x == pytest.approx(export.to_numpy(), abs=1e-9)
+    assert gk.read_states("run.csv", smib, **options).x == pytest.approx(
+        export.to_numpy(), abs=1e-9
+    )
 
 
 def test_an_unstated_unit_is_an_error_that_names_the_flags(cli, export):

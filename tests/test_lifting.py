@@ -50,7 +50,9 @@ def test_the_rows_of_tables_i_and_ii_get_the_papers_elementary_variables(rate, v
     assert_chain_rule({x: rate}, lifted, {x: 0.7, b: 2.0})
 
 
-@pytest.mark.parametrize("name", [f"{a}{f}{h}" for a in ("", "a") for f in CIRCULAR for h in ("", "h")])
+@pytest.mark.parametrize(
+    "name", [f"{a}{f}{h}" for a in ("", "a") for f in CIRCULAR for h in ("", "h")]
+)
 def test_every_circular_and_hyperbolic_function_and_its_inverse_lifts(name):
     equations = {x: getattr(sympy, name)(x * y), y: -x}
     outside_one = name in ("asec", "acsc", "acosh", "acoth")
@@ -63,7 +65,8 @@ def test_every_circular_and_hyperbolic_function_and_its_inverse_lifts(name):
 def _grown(parts):
     unary = [
         sin, cos, sympy.atan, sympy.tanh, sympy.asinh, lambda u: exp(u / 3), lambda u: u**2,
-        lambda u: log(2 + u**2), lambda u: sqrt(1 + u**2), lambda u: (3 + sin(u)) ** Rational(-2, 3),
+        lambda u: log(2 + u**2), lambda u: sqrt(1 + u**2),
+        lambda u: (3 + sin(u)) ** Rational(-2, 3),
         lambda u: (1 + exp(u)) ** 0.37, lambda u: sympy.cosh(u / 2), lambda u: sin(2 * u + 0.3),
     ]  # fmt: skip
     binary = [sympy.Add, sympy.Mul, lambda u, v: u / (2 + cos(v)), lambda u, v: (2 + sin(u)) ** v]
@@ -192,14 +195,20 @@ def test_text_is_never_evaluated():
 
 def test_a_plugin_teaches_a_function_by_its_derivative():
     logistic = sympy.Function("logistic")
-    lesson = gk.Elementary(lambda u: logistic(u) * (1 - logistic(u)), lambda u: 1 / (1 + math.exp(-u)))
+    lesson = gk.Elementary(
+        lambda u: logistic(u) * (1 - logistic(u)), lambda u: 1 / (1 + math.exp(-u))
+    )
     gk.register(functions={"logistic": lambda: lesson})
     lifted = gk.lift({x: 0.5 - logistic(x)})
     (z,) = lifted.variables
     assert sympy.expand(lifted.equations[z] - z * (1 - z) * (0.5 - z)) == 0
-    taught, plain = (gk.Model.from_equations({x: 0.5 - f}) for f in (logistic(x), 1 / (1 + exp(-x))))
+    taught, plain = (
+        gk.Model.from_equations({x: 0.5 - f}) for f in (logistic(x), 1 / (1 + exp(-x)))
+    )
     koopman = gk.fit(gk.sample(taught), gk.dictionary("lie", taught), "generator")
-    assert koopman.predict([3.0], 2).x == pytest.approx(gk.simulate(plain, 2, 0.005, [3.0]).x, abs=1e-5)
+    assert koopman.predict([3.0], 2).x == pytest.approx(
+        gk.simulate(plain, 2, 0.005, [3.0]).x, abs=1e-5
+    )
 
 
 def test_a_dense_swing_system_needs_one_pair_of_variables_for_each_pair_of_machines():

@@ -8,10 +8,10 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from oracles import after_fault, angle_error
 from scipy.integrate import solve_ivp
 
 import gridkoop as gk
+from oracles import after_fault, angle_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 DROOP = Path(__file__).parents[1] / "docs/examples/droop.py"
@@ -62,7 +62,10 @@ def unreduced(net, m, shunts, stopped=()):
     state, start = np.concatenate([delta, 0 * delta, e.imag, e.real, efd, pm]), 0.1
     for end, shunt in shunts.items():
         span = (start, end)
-        state, start = solve_ivp(rates, span, state, args=[shunt], rtol=1e-9, atol=1e-9).y[:, -1], end
+        state, start = (
+            solve_ivp(rates, span, state, args=[shunt], rtol=1e-9, atol=1e-9).y[:, -1],
+            end,
+        )
     return state.reshape(6, 3)
 
 
@@ -86,7 +89,9 @@ def columns(table):
 def test_detailed_machines_follow_the_unreduced_network(net, machine, states, limits):
     model, impedance = gk.from_pandapower(net, TABLE, machine=machine), 0.01 + 0.03j
     ours = final(model, states.split(), fault=gk.Fault(7, 0.1, 0.1, impedance=impedance))
-    theirs = unreduced(net, columns(TABLE.assign(**limits)), {0.2: np.eye(9)[7] / impedance, 1.5: 0})
+    theirs = unreduced(
+        net, columns(TABLE.assign(**limits)), {0.2: np.eye(9)[7] / impedance, 1.5: 0}
+    )
     assert ours == pytest.approx(theirs[: len(ours)], abs=1e-5)
 
 
@@ -127,7 +132,9 @@ def test_lie_lifts_the_exciters_square_root_and_predicts_with_it(net):
 
 def test_an_inverter_plugin_simulates_lifts_fits_and_predicts(net):
     gk.register(DROOP)
-    table = TABLE.assign(model=["classical", "classical", "droop"], xf=0.15, mp=0.05, mq=0.05, Tf=0.1)
+    table = TABLE.assign(
+        model=["classical", "classical", "droop"], xf=0.15, mp=0.05, mq=0.05, Tf=0.1
+    )
     model = gk.from_pandapower(net, table)
     settled = gk.simulate(model, 40, 1, events=[gk.LoadStep(4, 20)]).x[-1]
     before, after = model.equilibrium, model.switched([gk.LoadStep(4, 20)])

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import gap_between
 from pandapower.toolbox import nets_equal, reindex_buses
 
 import gridkoop as gk
+from oracles import gap_between
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 TABLE = pd.DataFrame(
@@ -47,7 +47,9 @@ def assert_gives_the_power_flow(net, model):
     """Each bus's machines must put out, through the reduced network, what pandapower says."""
     pp.runpp(net, numba=False, calculate_voltage_angles=True, tolerance_mva=1e-9)
     outputs = model.outputs(model.equilibrium[None]).reshape(-1, 6)
-    ours = pd.DataFrame(outputs[:, 4:] * 100).groupby([int(m.site.bus) for m in model.machines]).sum()
+    ours = (
+        pd.DataFrame(outputs[:, 4:] * 100).groupby([int(m.site.bus) for m in model.machines]).sum()
+    )
     theirs = pd.concat(
         [net[f"res_{t}"][["p_mw", "q_mvar"]].set_axis(net[t].bus) for t in ("gen", "ext_grid")]
     )
@@ -57,7 +59,9 @@ def assert_gives_the_power_flow(net, model):
 
 
 @settings(max_examples=8)
-@given(st.permutations(range(0, 27, 3)), st.permutations(range(9)), st.sampled_from([1, 37.5, 1000]))
+@given(
+    st.permutations(range(0, 27, 3)), st.permutations(range(9)), st.sampled_from([1, 37.5, 1000])
+)
 def test_renumbering_reordering_and_the_nets_base_change_nothing(numbers, order, sn_mva):
     net = case9()
     reindex_buses(net, {old: 100 + new for old, new in enumerate(numbers)})
@@ -211,7 +215,9 @@ def test_a_net_in_which_every_bus_is_a_slack():
         pp.create_ext_grid(net, pp.create_bus(net, 110), va_degree=angle)
     pp.create_line_from_parameters(net, 0, 1, 1, 0, 0.3 * 121, 0, 1)
     model = gk.from_pandapower(net, [{"bus": 0, "H": 5, "xd1": 0.2, "D": 0}])
-    assert model.outputs(model.equilibrium[None])[0, 4] == pytest.approx(np.sin(np.radians(10)) / 0.3)
+    assert model.outputs(model.equilibrium[None])[0, 4] == pytest.approx(
+        np.sin(np.radians(10)) / 0.3
+    )
 
 
 def test_pandapowers_private_matrices_are_laid_out_as_they_are_read():

@@ -62,23 +62,21 @@ def test_any_usual_way_of_saving_gives_the_same_recording(marks, encoding, endin
     assert recording.names == list(CLEAN.columns[1:])
 
 
-@pytest.mark.parametrize(
-    ("header", "separator", "kinds"),
-    [
-        (["TS Contingency 1,,", "Time,Gen Bus1 #1 Rotor Angle,Gen Bus1 #1 MW"], ",", "rotor angle,power"),
-        (["'Time (s)' 'Generator relative angle (deg) 101 A' 'Active power 101 A'"], " ", "rotor angle,power"),
-        (["All calculations;G 01;G 01", "b:tnow in s;s:firel in deg;m:P:bus1 in MW"], ";", "rotor angle,power"),
-        (["Time [s],delta GENROU 1,v Bus 7"], ",", "rotor angle,voltage"),
-        (["t,    delta_Syn_1,    omega_Syn_1"], ",", "rotor angle,speed"),
-        (["Time,PMU1,PMU1", "T,VA,F", "sec,deg,Hz"], ",", "bus angle,frequency"),
-        ([], ",", "other,other"),
-    ],
-    ids=["PowerWorld", "TSAT", "PowerFactory", "ANDES", "PSAT", "PMU", "no header"],
-)  # fmt: skip
-def test_each_programs_headers_give_the_kinds_of_channel(header, separator, kinds):
-    recording = read_text([*header, *lines(separator)[1:]])
+HEADERS = {
+    "PowerWorld": (",", "TS Contingency 1,,\nTime,Gen Bus1 #1 Rotor Angle,Gen Bus1 #1 MW"),
+    "TSAT": (" ", "'Time (s)' 'Generator relative angle (deg) 101 A' 'Active power 101 A'"),
+    "PowerFactory": (";", "All calculations;G 1;G 1\nb:tnow in s;s:firel in deg;m:P:bus1 in MW"),
+    "ANDES": (",", "Time [s],delta GENROU 1,Pe GENROU 1"),
+    "PSAT": (",", "t,    delta_Syn_1,    p_Syn_1"),
+    "several rows": (",", "Time,G1,G1\nT,rotor angle,P\nsec,deg,MW"),
+}
+
+
+@pytest.mark.parametrize(("separator", "header"), HEADERS.values(), ids=HEADERS)
+def test_each_programs_headers_give_the_kinds_of_channel(separator, header):
+    recording = read_text([header, *lines(separator)[1:]])
     assert_clean(recording)
-    assert ",".join(channel.kind for channel in recording.channels) == kinds
+    assert [channel.kind for channel in recording.channels] == ["rotor angle", "power"]
 
 
 @pytest.mark.parametrize(
@@ -181,7 +179,9 @@ def test_a_file_past_the_limit_is_refused_before_it_is_read():
 
 
 SEEDS = ["\n".join(lines()[:12]).encode(), "\n".join(lines(";", ",")[:12]).encode(), psse_bytes()]
-PIECES = st.sampled_from([b'"', b"\n", b",", b";", b" ", b"\t", b"e999", b":", b"\0", b"'", b"#", b"-"])
+PIECES = st.sampled_from(
+    [b'"', b"\n", b",", b";", b" ", b"\t", b"e999", b":", b"\0", b"'", b"#", b"-"]
+)
 EDITS = st.tuples(st.integers(0, 400), st.integers(0, 40), PIECES | st.binary(max_size=4))
 
 

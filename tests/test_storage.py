@@ -28,12 +28,19 @@ def with_header(change):
 
 
 def test_a_file_of_format_1_opens_whole(smib):
-    koopman, true = gk.load(FORMAT_1), gk.simulate(smib, 4, 0.005, smib.equilibrium + np.array([-1, 12]))
+    koopman, true = (
+        gk.load(FORMAT_1),
+        gk.simulate(smib, 4, 0.005, smib.equilibrium + np.array([-1, 12])),
+    )
     predicted = koopman.predict(true.x[0], 4, band=0.9)
     assert predicted.x[:, 0] == pytest.approx(true.x[:, 0], abs=0.02)
     assert (predicted.lower <= predicted.upper).all()
     assert koopman.modes().eigenvalue[0] == pytest.approx(-0.5 + 8.8503j, abs=2e-3)
-    assert len(koopman.spectrum()) == gk.KalmanFilter(koopman, method="linear").covariance.shape[0] == 7
+    assert (
+        len(koopman.spectrum())
+        == gk.KalmanFilter(koopman, method="linear").covariance.shape[0]
+        == 7
+    )
     estimate = gk.KalmanFilter(koopman).run(gk.measure(smib, true), true.x[0])
     assert estimate.x[:, 0] == pytest.approx(true.x[:, 0], abs=0.02)
     assert gk.clearing_time(smib, 1, learned=koopman).seconds == pytest.approx(
@@ -64,7 +71,10 @@ def test_the_file_holds_only_json_and_plain_arrays(smib_koopman):
 
 
 def test_a_newer_file_is_refused_as_such(cli):
-    assert "from a newer gridkoop" in cli("predict --x0 0,0", with_header(lambda h: h.update(format=2))).error
+    assert (
+        "from a newer gridkoop"
+        in cli("predict --x0 0,0", with_header(lambda h: h.update(format=2))).error
+    )
 
 
 @pytest.mark.parametrize(

@@ -66,17 +66,16 @@ def _load(
 
 def _from_file(path: Path, machine: MachineChoice, typical: bool, trail: tuple[Path, ...]) -> Model:
     case = read_case_file(path)
-    typical, stated = (
-        typical or case.typical,
-        dict(case.machine.items()) if isinstance(case.machine, dict) else case.machine,
-    )
+    typical = typical or case.typical
     if case.equations is not None:
         model = _from_equations(case, case.equations)
     else:
         if case.base is not None:
-            model = _load(case.base, path.parent, stated, typical, {}, (*trail, path.resolve()))
+            model = _load(
+                case.base, path.parent, case.machine, typical, {}, (*trail, path.resolve())
+            )
         else:
-            model = _from_network(case, path.parent, stated, typical)
+            model = _from_network(case, path.parent, typical)
         model = model.tuned(case.parameters) if case.parameters else model
     model.name = case.name or path.stem
     if case.study is not None:
@@ -106,7 +105,7 @@ def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
     )
 
 
-def _from_network(case: CaseFile, folder: Path, machine: Any, typical: bool) -> Model:
+def _from_network(case: CaseFile, folder: Path, typical: bool) -> Model:
     net = load_net(str(case.network), folder)
     ids = (net.bus.name if case.bus_ids == "name" else net.bus.index.to_series()).map(label)
     for bus, magnitude in case.voltages.items():
@@ -120,7 +119,7 @@ def _from_network(case: CaseFile, folder: Path, machine: Any, typical: bool) -> 
         net.line["c_nf_per_km"] *= net.f_hz / case.frequency_hz
         net.f_hz = case.frequency_hz
     machines = folder / case.machines if isinstance(case.machines, str) else case.machines
-    return from_pandapower(net, machines, case.bus_ids, machine=machine, typical=typical)
+    return from_pandapower(net, machines, case.bus_ids, machine=case.machine, typical=typical)
 
 
 def _scenario(study: Study, model: Model) -> Scenario:

@@ -49,7 +49,7 @@ def _from_json(path: Path) -> Any:
     text = read_text(path, MAX_BYTES)
     try:
         top = json.loads(text)
-        content = top["_object"] if "_object" in top else top
+        content = top.get("_object", top)
         content = json.loads(content) if isinstance(content, str) else content
         if "bus" not in content:
             raise ValueError("it has no bus table")

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _name, _command in {
+COMMANDS: dict[str, Callable[..., None]] = {
     "list": models.list_plugins,
     "study": learning.study,
     "lift": models.lift,
@@ -36,7 +36,8 @@ for _name, _command in {
     "calibrate": recordings.calibrate,
     "assess": recordings.assess,
     "reproduce": learning.reproduce,
-}.items():
+}
+for _name, _command in COMMANDS.items():
     app.command(_name)(_command)
 
 

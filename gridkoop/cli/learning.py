@@ -37,36 +37,21 @@ def study(
     plugin: o.Plugins = None,
 ) -> None:
     """Learn from mild disturbances, predict a severe one, and write a report."""
-    for kind, names in (
-        ("dictionaries", dictionary or []),
-        ("estimators", [estimator] if estimator else []),
-    ):
-        for name in names:
-            registry().find(kind, name)
+    for name in dictionary or ():
+        registry().find("dictionaries", name)
+    registry().find("estimators", estimator or "edmd")
     if deviation and (fault or trip or clear is not None):
         raise GridkoopError("A study has one disturbance: give --deviation or a fault, not both.")
     with progress("Studying") as meter:
         meter.step(f"Building {case}")
         from gridkoop.report.study import study_document
-        from gridkoop.studies.case import default_scenario, near_critical, run_study
-        from gridkoop.system.events import Fault, Scenario
+        from gridkoop.studies.case import run_study
+        from gridkoop.studies.scenarios import chosen_scenario
 
         model = o.model_of(case, machine, typical)
         outputs = checked_outputs(output or [default_name("study", model.name, ".html")], [case])
-        scenario: Scenario = model.scenario if fault or deviation else default_scenario(model)
-        if deviation:
-            scenario = replace(
-                scenario, fault=None, deviation=o.deviation_of(deviation, model.state_names)
-            )
-        elif fault or trip or clear is not None or (machine and scenario.fault):
-            if (bus := fault or (scenario.fault and scenario.fault.bus)) is None:
-                raise GridkoopError("--trip and --clear go with --fault.")
-            scenario = replace(
-                scenario,
-                fault=near_critical(model, bus, trip)
-                if clear is None
-                else Fault(bus, 0.1, clear, trip),
-            )
+        start = o.deviation_of(deviation, model.state_names) if deviation else None
+        scenario = chosen_scenario(model, fault, clear, trip, start, retimed=bool(machine))
         if duration is not None:
             scenario = replace(scenario, duration=positive("--duration", duration))
         sampling = {

@@ -65,10 +65,9 @@ def lift(
             for x, d in zip(model.states, model.deviations, strict=True)
         }
     result = lifted.lift(equations, quadratic)
-    notes = [
-        *model.notes,
-        *["Every equation was proved to be the chain rule's."] * (check and result.check()),
-    ]
+    notes = list(model.notes)
+    if check and result.check():
+        notes.append("Every equation was proved to be the chain rule's.")
     if latex and not json:
         sys.stdout.write(as_latex(result))
         for note in notes:
@@ -137,42 +136,28 @@ def simulate(
     import gridkoop as gk
     from gridkoop.koopman.space import Space
     from gridkoop.report.learned import sheet, simulation_document
-    from gridkoop.studies.case import default_scenario, describe
+    from gridkoop.studies.scenarios import default_scenario, describe
 
     outputs = checked_outputs(output, [case])
     checked_outputs([pmu] if pmu else None, [case], [".csv"])
     model = o.model_of(case, machine, typical)
     events = _events(opened or [], load_step or [], trip_machine or [], start)
-    scenario = gk.Scenario(
-        None
-        if fault is None
-        else gk.Fault(
-            fault, start, 0.1 if clear is None else clear, trip, o.impedance_of(impedance)
-        ),
-        o.deviation_of(deviation, model.state_names) if deviation else None,
-    )
-    if not (scenario.fault or scenario.deviation or events):
+    away = o.deviation_of(deviation, model.state_names) if deviation else None
+    scenario = gk.Scenario(None if fault is None else gk.Fault(fault), away)
+    if not (fault or away or events):
         scenario = default_scenario(model)
-        if own := scenario.fault:
-            scenario = replace(
-                scenario,
-                fault=gk.Fault(
-                    own.bus,
-                    start,
-                    own.duration if clear is None else clear,
-                    trip or own.trip,
-                    o.impedance_of(impedance),
-                ),
-            )
+    if base := scenario.fault:
+        lasting = base.duration if clear is None else clear
+        timed = gk.Fault(base.bus, start, lasting, trip or base.trip, o.impedance_of(impedance))
+        scenario = replace(scenario, fault=timed)
     if scenario.fault is None and (trip or clear is not None):
         raise GridkoopError(
             "--trip and --clear go with --fault. To open a line with no fault, use --open."
         )
     x0 = None if scenario.deviation is None else model.centre + scenario.deviation
     run = gk.simulate(model, duration, dt, x0, scenario.fault, events)
-    what = [describe(scenario, model)] * bool(scenario.fault or scenario.deviation) + [
-        f"{len(events)} switching event(s)"
-    ] * bool(events)
+    what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
+    what += [f"{len(events)} switching event(s)"] if events else []
     document = simulation_document(run, Space.of(model), " and ".join(what))
     if pmu:
         write_atomically(pmu, as_csv(sheet(gk.measure(model, run, noise, seed))))

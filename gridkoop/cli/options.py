@@ -112,7 +112,7 @@ Rate = Annotated[
 
 
 def pairs(items: Sequence[str] | None, flag: str, last: bool = False) -> dict[str, str]:
-    """Return KEY=VALUE items as a mapping. With `last`, it is the key that may hold an equals sign."""
+    """Return KEY=VALUE items as a mapping. With `last`, the key may hold an equals sign."""
     found = {}
     for item in items or ():
         key, equals, value = item.rpartition("=") if last else item.partition("=")
@@ -144,9 +144,9 @@ def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...
     return tuple(real(given.get(name, "0"), "--deviation") for name in names)
 
 
-def machine_choice(items: Sequence[str] | None) -> dict[int | str, str] | None:
+def machine_choice(items: Sequence[str] | None) -> dict[str, str] | None:
     named = [item if "=" in item.partition(":")[0] else f"*={item}" for item in items or ()]
-    return {**pairs(named, "--machine")} or None
+    return pairs(named, "--machine") or None
 
 
 def model_of(case: str, machines: Sequence[str] | None, typical: bool) -> "Model":

@@ -71,7 +71,8 @@ def estimate(
         found = match_columns(recording, kalman.channels, o.pairs(mappings, "--map"))
         if not found:
             raise GridkoopError(
-                f"{file} has {listing(recording.names, 4)}, and the model knows {listing(kalman.channels, 6)}. Match them with --map CHANNEL=COLUMN."
+                f"{file} has {listing(recording.names, 4)}, and the model knows "
+                f"{listing(kalman.channels, 6)}. Match them with --map CHANNEL=COLUMN."
             )
         for channel in (recording.channels[k] for k in found.values()):
             if channel.stated and channel.unit != "pu" and koopman.space.frequency_hz:
@@ -110,7 +111,10 @@ def calibrate(
             "--output",
             "-o",
             metavar="FILE",
-            help="The .toml case file to write, or a .html, .json or .csv file.  [default: calibrated-CASE.toml]",
+            help=(
+                "The .toml case file to write, or a .html, .json or .csv file.  [default: "
+                "calibrated-CASE.toml]"
+            ),
         ),
     ] = None,
     json: o.Json = False,
@@ -165,7 +169,10 @@ def assess(
         list[str] | None,
         Option(
             metavar="REGEX=KIND",
-            help="What channels are: rotor-angle, bus-angle, speed, frequency, voltage, power, other.",
+            help=(
+                "What channels are: rotor-angle, bus-angle, speed, frequency, voltage, power, "
+                "other."
+            ),
         ),
     ] = None,
     unit: Annotated[

@@ -68,7 +68,8 @@ def _journal_folder() -> Path | None:
     except (OSError, RuntimeError):
         pass
     warn(
-        "There is no cache folder to keep a journal in, so this screen cannot resume. Use --journal."
+        "There is no cache folder to keep a journal in, so this screen cannot resume. Use "
+        "--journal."
     )
     return None
 

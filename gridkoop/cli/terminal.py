@@ -85,7 +85,8 @@ def checked_outputs(
     for path in paths or ():
         if formats is not None and path.suffix.lower() not in formats:
             raise GridkoopError(
-                f"The format of {path} is told by its ending, which must be one of {listing(formats)}."
+                f"The format of {path} is told by its ending, which must be one of "
+                f"{listing(formats)}."
             )
         try:
             if path.is_dir() or not path.absolute().parent.is_dir():

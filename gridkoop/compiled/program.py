@@ -37,7 +37,7 @@ class Program:
         code = self.code.copy() if self.calls else self.code
         for instruction, name in self.calls:
             callback = _callback(registry().find("functions", name)[0])
-            code[instruction, 3] = ctypes.cast(callback, ctypes.c_void_p).value
+            code[instruction, 3] = ctypes.cast(callback, ctypes.c_void_p).value or 0
         return code, self.memory.copy()
 
     def patched(self, address: int, values: ArrayLike) -> "Program":

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
 from gridkoop.errors import GridkoopError, listing, positive, unknown
@@ -47,7 +47,8 @@ class GridModel(Model):
             worst = int(np.argmax(np.nan_to_num(rates, nan=np.inf)))
             kind = self.machines[list(self._layout)[worst][0]].kind.name
             raise GridkoopError(
-                f"The model does not start at rest: d{self._states[worst]}/dt is {rates[worst]:.3g}. "
+                f"The model does not start at rest: d{self._states[worst]}/dt is "
+                f"{rates[worst]:.3g}. "
                 f"The initial() and the equations() of the machine '{kind}' disagree."
             )
 
@@ -60,7 +61,7 @@ class GridModel(Model):
 
     @cached_property
     def reduced(self) -> ComplexArray:
-        """The admittance among the internal nodes; the last column is the infinite buses' current."""
+        """The internal nodes' admittance, with the infinite buses' current as a last column."""
         return self.plant.reduced(self.switching)
 
     @cached_property
@@ -83,7 +84,7 @@ class GridModel(Model):
         for count in range(len(together) + 1):
 
             def relative(
-                x: FloatArray, groups: Sequence[FloatArray] = together[:count]
+                x: FloatArray, groups: Sequence[IntArray] = together[:count]
             ) -> FloatArray:
                 rates = self.program(x)
                 for group in groups:

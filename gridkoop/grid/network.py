@@ -27,7 +27,7 @@ class Network:
         internal: ComplexArray,
         fixed: dict[int, complex],
     ) -> None:
-        """Take the nodal `admittance` with loads, and each machine's node and `internal` admittance."""
+        """Take the nodal `admittance` with loads, and each machine's node and own admittance."""
         from scipy import sparse
 
         size, count = admittance.shape[0], len(terminals)
@@ -64,7 +64,7 @@ class Network:
     def reduced(self, stamps: Sequence[Stamp] = ()) -> ComplexArray:
         """Return Y, (machines, machines + 1), with `stamps` added to the nodal matrix."""
         if not stamps:
-            return self._internal[:, None] * self._base
+            return np.asarray(self._internal[:, None] * self._base)
         nodes = sorted({node for ends, _ in stamps for node in ends})
         change = np.zeros((len(nodes), len(nodes)), complex)
         for ends, stamp in stamps:

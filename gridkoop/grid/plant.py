@@ -98,7 +98,8 @@ class Plant:
         node = self.topology.node(event.bus)
         if node in self._fixed:
             raise GridkoopError(
-                f"Bus {event.bus} is an infinite bus, which holds its voltage whatever happens there."
+                f"Bus {event.bus} is an infinite bus, which holds its voltage whatever happens "
+                "there."
             )
         if isinstance(event, Fault):
             small = abs(event.impedance) < abs(_LEAST_IMPEDANCE)

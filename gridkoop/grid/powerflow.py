@@ -104,7 +104,10 @@ def solve(users_net: Any) -> PowerFlow:
     live = net.res_bus.vm_pu[buses].notna().to_numpy() & (nodes >= 0) & (nodes < len(voltage))
     node_of = dict(zip(buses[live].tolist(), nodes[live].tolist(), strict=True))
     others = _in_service(net, _AS_ADMITTANCE)
-    note = f"Held as constant admittances, like the loads, unless given machine data: {listing(others)}."
+    note = (
+        "Held as constant admittances, like the loads, unless given machine data: "
+        f"{listing(others)}."
+    )
     return PowerFlow(
         net,
         csc_array(internal["Ybus"] * to_base),

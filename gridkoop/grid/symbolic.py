@@ -118,7 +118,7 @@ class Symbolic:
         return complex(*(float(part.xreplace(binding)) for part in unit.kind.voltage))
 
     def output_forms(self) -> list[sympy.Expr]:
-        """Return each internal voltage and each product of two: phasors and powers are their sums."""
+        """Return each internal voltage and each product of two, which span phasors and powers."""
         forms, count = [], len(self._units)
         for j in range(count):
             forms += [sympy.Add(*terms) for terms in self._seen(None, j, 1 + 0j)]

@@ -69,7 +69,8 @@ class Topology:
             span = f"{min(map(int, names))} to {max(map(int, names))}" if numbered else ""
             verb = "named" if self._bus_ids == "name" else "indexed"
             raise GridkoopError(
-                f"Bus {label(name)} is not in the net (buses are {verb} {span or listing(names, 6)})."
+                f"Bus {label(name)} is not in the net (buses are {verb} "
+                f"{span or listing(names, 6)})."
             )
         return found[0]
 
@@ -121,12 +122,13 @@ class Topology:
             )
         if number is None and len(parallel) == 1:
             return parallel[0]
-        if number not in range(1, len(parallel) + 1):
+        if number is None or number not in range(1, len(parallel) + 1):
             choices = [
                 f"{pair}:{k} ({c.element[0]} {c.element[1]})" for k, c in enumerate(parallel, 1)
             ]
             raise GridkoopError(
-                f"There are {len(parallel)} parallel circuits on {pair}; name one: {listing(choices)}."
+                f"There are {len(parallel)} parallel circuits on {pair}; name one: "
+                f"{listing(choices)}."
             )
         return parallel[int(number) - 1]
 

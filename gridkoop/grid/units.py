@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from gridkoop.errors import GridkoopError, listing, unknown
 from gridkoop.grid.kinds import Kind, find_kind
@@ -14,7 +15,7 @@ from gridkoop.grid.table import column_key
 from gridkoop.grid.topology import label
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.
-MachineChoice = str | Mapping[int | str, str] | None
+MachineChoice = str | Mapping[Any, str] | None
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ def commission(
         values["delta"] = angle + math.remainder(values["delta"] - angle, math.tau)
         units.append(Unit(site, kind, values))
     notes += [
-        f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the machine's base."
+        f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the "
+        "machine's base."
         for text, machines in guessed.items()
     ]
     return units, notes

@@ -44,12 +44,8 @@ class Acquirer:
     def __init__(
         self, koopman: KoopmanModel, tracking: Relifted, noise: FloatArray, robust: bool
     ) -> None:
-        self._space, self._tracking, self._noise, self._robust = (
-            koopman.space,
-            tracking,
-            noise,
-            robust,
-        )
+        self._space, self._tracking = koopman.space, tracking
+        self._noise, self._robust = noise, robust
         self.prior = _PRIOR * koopman.extent.rms
         self.prior[self._space.angles] = np.pi / 2
 
@@ -100,7 +96,8 @@ class Acquirer:
     def _linearise(
         self, frames: Sequence[Frame], x: FloatArray
     ) -> tuple[list[FloatArray], list[FloatArray], FloatArray, FloatArray]:
-        states, slopes, residuals, design = [x], [np.eye(len(x))], [], []
+        slopes: list[FloatArray] = [np.eye(len(x))]
+        states, residuals, design = [x], [], []
         for k, frame in enumerate(frames):
             if k:
                 moved, slope = self._tracking.move(states[-1], frame.t - frames[k - 1].t)

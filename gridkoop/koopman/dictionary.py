@@ -97,7 +97,7 @@ class Dictionary:
         stacked = replace(
             space, names=(*names,), units=space.units * copies, centre=centre, floating=False
         )
-        carriers = np.column_stack([np.arange(count), np.ones(count), np.zeros(count)])
+        carriers = np.array([[i, 1.0, 0.0] for i in range(count)])
         return Dictionary(stacked, tape, names, carriers, delays=delays)
 
     def __len__(self) -> int:

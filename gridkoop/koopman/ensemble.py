@@ -19,8 +19,8 @@ class Resampler:
     """Refits on resampled data. `refit` maps data to the matrix of its motion.
 
     Ten runs or more are drawn with replacement; fewer get fresh noise of the size that they show.
-    Noise also biases a fit, by about as much as
-    the same noise added once more does, so that much is taken off every member.
+    Noise also biases a fit, by about as much as the same noise added once more does, so that
+    much is taken off every member.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Resampler:
             runs = self._data.kept
             if len(runs) >= _LEAST_RUNS:
                 drawn = [runs[k] for k in random.integers(len(runs), size=len(runs))]
-                change = self._refit(self._data.like(drawn)) - self._base
+                change: FloatArray = self._refit(self._data.like(drawn)) - self._base
             else:
                 change = self._noisier(random)[0]
             # Where only part of the data is kept, its spread overstates that of the whole.

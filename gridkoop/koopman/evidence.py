@@ -83,7 +83,7 @@ class Misfit:
     @property
     def excess(self) -> FloatArray:
         """The error that noise does not account for."""
-        return np.sqrt((self.error**2 - (1.3 * self.expected) ** 2).clip(0))
+        return np.asarray(np.sqrt((self.error**2 - (1.3 * self.expected) ** 2).clip(0)))
 
     @property
     def share(self) -> float:

@@ -41,7 +41,7 @@ class Estimate(Trajectory):
     warnings: tuple[str, ...] = field(kw_only=True)
 
     def downweighted(self) -> Any:
-        """Return the time, channel and weight of each measurement that counted for under a fifth."""
+        """Return the time, channel and weight of each measurement with a weight below 0.2."""
         import pandas as pd
 
         rows, columns = np.nonzero(self.weights.x < _DOWNWEIGHTED)
@@ -139,14 +139,12 @@ class KalmanFilter:
 
         A frame is an array in the order of `channels`, or a mapping or Series with any of them.
         """
-        if hasattr(frame, "keys"):
-            named: Any = frame
-            y = np.full(len(self.channels), np.nan)
-            y[self._positions(list(named.keys()))] = as_numbers(
-                [named[key] for key in named.keys()], "A frame"
-            )  # noqa: SIM118
+        given: Any = frame
+        if hasattr(given, "keys"):
+            named, y = dict(given), np.full(len(self.channels), np.nan)
+            y[self._positions(list(named))] = as_numbers(list(named.values()), "A frame")
         else:
-            y = as_numbers(frame, "A frame")  # type: ignore[arg-type]
+            y = as_numbers(given, "A frame")
         if y.shape != (len(self.channels),):
             raise GridkoopError(
                 f"A frame has shape {y.shape}, and there are {len(self.channels)} channels. "
@@ -214,13 +212,15 @@ class KalmanFilter:
     def _checked(self, y: FloatArray) -> FloatArray:
         if self._unstated.size and not np.isnan(y[..., self._unstated]).all():
             raise GridkoopError(
-                f"noise gives no level for one of {listing(self.channels[i] for i in self._unstated)}."
+                "noise gives no level for one of "
+                f"{listing(self.channels[i] for i in self._unstated)}."
             )
         return np.where(np.abs(y) < 1e100, y, np.nan)
 
     def _why_lost(self) -> str:
         return (
-            "its innovations are far larger than it expects. A fault may be on, the network may have "
+            "its innovations are far larger than it expects. A fault may be on, the network may "
+            "have "
             "changed, the noise may be above what was stated, or the model may not reach this far."
         )
 

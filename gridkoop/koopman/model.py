@@ -31,7 +31,7 @@ _FEW_MEMBERS = 6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Trajectory):
-    """A predicted run: NaN from `diverged_at` on. `lower` and `upper` are its band, if asked for."""
+    """A predicted run: NaN from `diverged_at` on. `lower` and `upper` are its band, if any."""
 
     diverged_at: float | None = field(default=None, kw_only=True)
     lower: FloatArray | None = field(default=None, kw_only=True)
@@ -48,11 +48,8 @@ class KoopmanModel:
         self.motion, self.extent, self.knowledge, self.summary = motion, extent, knowledge, summary
         self.dictionary: Dictionary = motion.dictionary
         self.space, self.dt = motion.dictionary.space, motion.dt
-        self.estimator, self.rank, self.condition = (
-            summary.estimator,
-            summary.rank,
-            summary.condition,
-        )
+        self.estimator = summary.estimator
+        self.rank, self.condition = summary.rank, summary.condition
         self.state_names = self.dictionary.signals
         self._members: list[Motion] = []
 
@@ -92,7 +89,7 @@ class KoopmanModel:
 
     @property
     def koopman_modes(self) -> ComplexArray:
-        """(states, eigenvalues): times the eigenfunctions, these sum to the state, less a constant."""
+        """(states, eigenvalues): times the eigenfunctions, the state less a constant."""
         return np.asarray(
             self.linear.readout[: len(self.state_names), :-1] @ self.linear.vectors[1]
         )
@@ -117,13 +114,10 @@ class KoopmanModel:
             matrix = (matrix - self.linear.readout[:, :-1]) / self.dt
         texts = {}
         for name, row in zip(self.state_names, matrix, strict=False):
-            terms = [
-                f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.{digits}g}*{self.dictionary.names[j]}".removesuffix(
-                    "*1"
-                )
-                for j in np.flatnonzero(np.abs(row) > 1e-10 * np.abs(row).max())
-            ]
-            texts[name] = " ".join(terms).removeprefix("+ ") or "0"
+            used = np.flatnonzero(np.abs(row) > 1e-10 * np.abs(row).max())
+            terms = [f"{row[j]:.{digits}g}*{self.dictionary.names[j]}" for j in used]
+            text = " + ".join(term.removesuffix("*1") for term in terms)
+            texts[name] = text.replace("+ -", "- ") or "0"
         return texts
 
     def members(self, count: int = MEMBERS) -> list[Motion]:

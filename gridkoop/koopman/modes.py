@@ -33,7 +33,7 @@ def learned_jacobian(motion: Motion, size: FloatArray) -> FloatArray:
 
 
 def mode_table(slope: FloatArray, dt: float | None, space: Space, shown: int, real: bool) -> Any:
-    """Return the modes of dx/dt = `slope`·x, or of that map if it has a step `dt`, slowest first."""
+    """Return the modes of dx/dt = `slope`·x, or with a step `dt` of that map, slowest first."""
     import pandas as pd
 
     values, right = np.linalg.eig(slope)
@@ -52,15 +52,10 @@ def mode_table(slope: FloatArray, dt: float | None, space: Space, shown: int, re
         shape, shares = right[:shown, k], participation[:, k] / (participation[:, k].sum() or 1)
         seen = shape[space.speeds] if space.speeds.size and shape[space.speeds].any() else shape
         lead = seen[np.argmax(np.abs(seen))] or 1
-        rows.append(
-            (
-                names[
-                    int(np.argmax(shares * (1 + 1e-2 * np.isin(np.arange(shown), space.speeds))))
-                ],
-                dict(zip(names, (shape / lead).astype(complex).tolist(), strict=True)),
-                dict(zip(names, shares.tolist(), strict=True)),
-            )
-        )
+        # An angle and its speed share alike; the speed is the one to name.
+        dominant = np.argmax(shares * (1 + 1e-2 * np.isin(np.arange(shown), space.speeds)))
+        scaled = dict(zip(names, (shape / lead).astype(complex).tolist(), strict=True))
+        rows.append((names[dominant], scaled, dict(zip(names, shares.tolist(), strict=True))))
     table = pd.DataFrame(rows, columns=["dominant_state", "shape", "participation"])
     return pd.concat([eigenvalue_table(values[chosen]), table], axis=1)
 

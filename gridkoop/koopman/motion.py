@@ -52,7 +52,7 @@ class Motion:
             return self(points)
         one = self(points)
         two = self(one)
-        return (18 * one - 11 * points - 9 * two + 2 * self(two)) / (6 * self.dt)
+        return np.asarray((18 * one - 11 * points - 9 * two + 2 * self(two)) / (6 * self.dt))
 
     def advance(self, points: FloatArray, seconds: float) -> FloatArray:
         """Return where each of `points` is after `seconds`, which need not be whole steps."""
@@ -74,7 +74,7 @@ class Motion:
     def step(self, x: FloatArray, seconds: float) -> FloatArray:
         """Return what `advance` does for one state, at a fraction of its cost."""
         if self.continuous:
-            return self.run(x, np.array([0.0, seconds]))[-1]
+            return np.asarray(self.run(x, np.array([0.0, seconds]))[-1])
         count, weights = _iterates(seconds / self.dt)
         return np.asarray(weights @ self._iterate(x, count + 1, math.inf)[-len(weights) :])
 

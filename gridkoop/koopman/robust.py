@@ -101,7 +101,8 @@ def update(
     limits = (
         HUBER * scale * projection_weights(before / max(scale, 1.0), standard / max(scale, 1.0))
     )
-    residual, step, turned = standard, np.zeros(columns), np.ascontiguousarray(design.T)
+    step: FloatArray = np.zeros(columns)
+    residual, turned = standard, np.ascontiguousarray(design.T)
     factor = root
     for _ in range(_ITERATIONS if scale else 1):
         for i in range(rows if scale else 0):

@@ -28,7 +28,8 @@ def fit_sensors(runs: Sequence[Run], terms: Dictionary) -> Sensors | None:
     """Regress the measurements of `runs` on `terms`; None where there are none to use."""
     if len(terms) > MAX_TERMS:
         return None
-    regression, names = None, []
+    regression = None
+    names: list[str] = []
     for run in runs:
         if run.measured is None:
             continue

@@ -64,16 +64,13 @@ class Signals(Model):
 
     def __init__(self, names: Sequence[str], space: Space | None = None) -> None:
         self.name = "the recording"
-        self._states, self._centre = tuple(map(sympy.Symbol, names)), np.zeros(len(names))
+        self._states = tuple(map(sympy.Symbol, names))
+        self._centre: FloatArray = np.zeros(len(names))
         self.angles = self.speeds = np.zeros(0, np.int64)
         self.units = ("",) * len(names)
         if space is not None:
-            self.angles, self.speeds, self.frequency_hz = (
-                space.angles,
-                space.speeds,
-                space.frequency_hz,
-            )
-            self._centre = space.centre[: len(names)]
+            self.angles, self.speeds = space.angles, space.speeds
+            self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
 
     @cached_property
     def _rest(self) -> tuple[FloatArray, bool]:

@@ -101,7 +101,8 @@ def read(path: PathLike) -> tuple[Motion, Extent, Stored, Summary]:
         ValueError, AttributeError, RuntimeError, OverflowError,
     ) as error:  # fmt: skip
         raise GridkoopError(
-            f"{file} is not a whole gridkoop model: it is cut short, damaged, or another kind of file ({error})."
+            f"{file} is not a whole gridkoop model: it is cut short, damaged, or another kind of "
+            f"file ({error})."
         ) from None
 
 

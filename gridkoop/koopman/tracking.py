@@ -17,7 +17,7 @@ _STEP = 1e-6  # of a state's size, for slopes by differences
 
 
 def square_root(covariance: FloatArray) -> FloatArray:
-    """Return L with L·Lᵀ equal to `covariance`, or a hair larger where rounding has cost definiteness."""
+    """Return L with L·Lᵀ = `covariance`, or a hair more where rounding has cost definiteness."""
     for jitter in (0.0, 1e-13, 1e-10, 1e-7, 1e-3):
         padded = (
             covariance + np.diag(jitter * np.diag(covariance) + 1e-300) if jitter else covariance
@@ -69,7 +69,8 @@ class Relifted:
         self._matrix = np.ascontiguousarray(self.sensors.matrix)
         # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
         self._common = np.eye(n) - koopman.space.relative(np.eye(n))
-        self._slope = self._added = np.eye(n)
+        self._slope: FloatArray = np.eye(n)
+        self._added: FloatArray = np.zeros((n, n))
         self._age, self._span, self._lifetime = np.inf, 0.0, misfit.seconds / 10
         # Noise in the data leaves an error in the model that shrinks with the data's amount.
         doubt = (
@@ -135,11 +136,8 @@ class Lifted:
         within_limit(
             "Too many observables for the linear filter", len(koopman.dictionary), MAX_LINEAR
         )
-        self.sensors, self._koopman, self._linear = (
-            _sensors(koopman, False),
-            koopman,
-            koopman.linear,
-        )
+        self.sensors = _sensors(koopman, False)
+        self._koopman, self._linear = koopman, koopman.linear
         self._size = np.linalg.norm(self._linear.factor, axis=0) + 1e-300
         self._noise = self._linear.error_covariance() + np.diag((1e-7 * self._size) ** 2)
         if process_noise is not None:

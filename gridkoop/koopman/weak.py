@@ -15,7 +15,7 @@ _DEGREE = 7
 
 
 def bumps(t: FloatArray, width: float, overlap: int) -> tuple[Any, Any]:
-    """Return sparse W and D, one row a bump, such that W·(dx/dt) = D·x for smooth x at times `t`."""
+    """Return sparse W and D, one row a bump, with W·(dx/dt) = D·x for smooth x at times `t`."""
     return _bumps((t - t[0]).tobytes(), width, overlap)
 
 
@@ -79,13 +79,11 @@ def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) ->
     """Return a bump width of about a third of the faster swings' period."""
     longest = max(len(t) for t, _ in runs)
     lags = np.unique(np.geomspace(1, max(longest // 3, 2), 24).astype(int))
-    some = [x[:5000] for _, x in runs[:8] if len(x) > lags[-1]] or [
-        max((x for _, x in runs), key=len)
-    ]
+    some = [x[:5000] for _, x in runs[:8] if len(x) > lags[-1]]
+    some = some or [max((x for _, x in runs), key=len)]
     lags = lags[lags < min(map(len, some))]
-    some = [
-        x - np.linspace(x[0], x[-1], len(x)) * (len(x) > 200) for x in some
-    ]  # a drift is no swing
+    # A drift is no swing.
+    some = [x - np.linspace(x[0], x[-1], len(x)) if len(x) > 200 else x for x in some]
     variance = np.mean([x.var(axis=0) for x in some], axis=0)
     change = np.array(
         [np.mean([np.mean((x[k:] - x[:-k]) ** 2, axis=0) for x in some], axis=0) for k in lags]
@@ -97,13 +95,12 @@ def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) ->
 
 
 def noise_level(runs: Sequence[tuple[FloatArray, FloatArray]]) -> FloatArray:
-    """Return each signal's white noise, from sixth divided differences, which swings barely reach."""
+    """Return each signal's white noise, from sixth differences, which swings barely reach."""
     found = []
     for t, x in runs[:32]:
         if len(t) >= 7:
-            at = np.arange(0, len(t) - 6, max(1, len(t) * len(runs[:32]) // 2000))[
-                :, None
-            ] + np.arange(7)
+            stride = max(1, len(t) * len(runs[:32]) // 2000)
+            at = np.arange(0, len(t) - 6, stride)[:, None] + np.arange(7)
             s = (t[at] - t[at[:, :1]]) / (t[at[:, 6:]] - t[at[:, :1]])
             weights = 1 / (s[:, :, None] - s[:, None, :] + np.eye(7)).prod(axis=2)
             weights /= np.linalg.norm(weights, axis=1, keepdims=True)

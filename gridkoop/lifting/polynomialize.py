@@ -53,7 +53,9 @@ class Polynomialization:
     def _build(self) -> None:
         self.variables = [Variable("state", state) for state in self.equations]
         self.fields: list[Polynomial] = []
-        self._known = {state: {(i,): 1} for i, state in enumerate(self.equations)}
+        self._known: dict[sympy.Expr, Polynomial] = {
+            state: {(i,): 1} for i, state in enumerate(self.equations)
+        }
         self._named: dict[Hashable, int] = {}
         self._models: dict[Hashable, tuple[Polynomial, sympy.Expr, Coefficient]] = {}
         self._rates: dict[int, Polynomial] = {}
@@ -198,7 +200,8 @@ class Polynomialization:
                 call = getattr(sympy, name)(operand, evaluate=False)
                 made = Variable(name, call, (unit,), (operand,), partner=partner)
                 self._add(key if name == "sin" else (key, name), made)
-        s, c = {(self._named[key],): 1 if multiple > 0 else -1}, {(self._named[key] + 1,): 1}
+        s: Polynomial = {(self._named[key],): 1 if multiple > 0 else -1}
+        c: Polynomial = {(self._named[key] + 1,): 1}
         for _ in range(abs(multiple)):
             cos, sin = (
                 poly.add(poly.multiply(cos, c), poly.scale(poly.multiply(sin, s), -1)),

@@ -41,7 +41,8 @@ _BRACKETED = re.compile(
 _PATTERNS = [
     (r"\b(status|stat|flags?|quality|digital|tnow|index|frame)\b", "status", ""),
     (
-        r"\b(rocof|dfdt|df dt|dfreq|internal|load angle|reference|ref)\b(?<!to reference)|\bcurrent (angle|phase)\b|\b(ia|iang|i ang\w*)\b.*(deg|rad)",
+        r"\b(rocof|dfdt|df dt|dfreq|internal|load angle|reference|ref)\b(?<!to reference)"
+        r"|\bcurrent (angle|phase)\b|\b(ia|iang|i ang\w*)\b.*(deg|rad)",
         "other",
         "",
     ),
@@ -53,7 +54,8 @@ _PATTERNS = [
     (r"\b(speed|omega|spd|drehzahl|xspeed|slip|ω|w)\b", "speed", ""),
     (r"\b(delta|δ)\b(?! ?[fpqv]\b)|\b(gen\w*|sm|machine)\b.*\btheta\b", "rotor angle", "rad"),
     (
-        r"\b(rotor|polrad\w*)\b.*\b(ang\w*|\w*winkel)|polradwinkel|\b(gen\w*|machine|relative)\b(?!.*\b(v|volt\w*|bus ang\w*)\b).*\b(angle|ang)\b",
+        r"\b(rotor|polrad\w*)\b.*\b(ang\w*|\w*winkel)|polradwinkel"
+        r"|\b(gen\w*|machine|relative)\b(?!.*\b(v|volt\w*|bus ang\w*)\b).*\b(angle|ang)\b",
         "rotor angle",
         "",
     ),
@@ -84,7 +86,7 @@ _BY_UNIT |= {
 
 @dataclass(frozen=True)
 class Channel:
-    """A signal's `kind` and `unit`. The unit is `stated`, or else only its writer's habit, or empty."""
+    """A signal's `kind` and `unit`. A unit that is not `stated` is its writer's habit."""
 
     name: str
     kind: str = "other"

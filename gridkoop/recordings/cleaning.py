@@ -18,7 +18,8 @@ def cleaned(recording: Recording) -> Recording:
     last = np.diff(t, append=np.inf) > 1e-7 * np.abs(t).max()
     if not last.all():
         notes.append(
-            f"Of rows that share a stamp, as at an event, the last was kept: {np.sum(~last)} left out."
+            f"Of rows that share a stamp, as at an event, the last was kept: {np.sum(~last)} left "
+            "out."
         )
         t, x = t[last], x[last]
     _mark_dropouts(x, recording.channels, notes)
@@ -48,14 +49,15 @@ def _restamped(t: FloatArray, x: FloatArray, notes: list[str]) -> FloatArray:
         )
         if np.quantile(moves[steps == 0], 0.9) <= 0.3 * np.quantile(moves[steps > 0], 0.9):
             return t  # a simulator that writes each instant twice
-        # Under coarse stamps a repeated one is a new frame. Each unbroken stretch gets its own line.
+        # Under coarse stamps a repeated one is a new frame. Each unbroken stretch is fitted alone.
         stretches = np.split(np.arange(len(t)), np.flatnonzero(steps > 1.5 * tick) + 1)
         longest = max(stretches, key=len)
         step = np.polyfit(longest, t[longest], 1)[0] if len(longest) > 5 else 0.0
         even = np.concatenate([np.mean(t[k] - step * k) + step * k for k in stretches])
         if step > 0 and np.abs(even - t).max() < 0.75 * tick and (np.diff(even) > 0).all():
             notes.append(
-                f"The stamps are rounded to {tick:.3g} s; the rows were taken as even frames, {1 / step:.4g} a second."
+                f"The stamps are rounded to {tick:.3g} s; the rows were taken as even frames, "
+                f"{1 / step:.4g} a second."
             )
             return np.asarray(even - even[0] + t[0])
         return t
@@ -92,7 +94,8 @@ def _mark_dropouts(x: FloatArray, channels: tuple[Channel, ...], notes: list[str
             if (wild := np.abs(column / np.median(rest) - 1) > 0.15).sum() > zero.sum():
                 column[wild & ~zero] = np.nan
                 notes.append(
-                    f"Frequencies over 15 % off their median were taken as missing in {channel.name}."
+                    "Frequencies over 15 % off their median were taken as missing in "
+                    f"{channel.name}."
                 )
     if lost.any():
         x[lost] = np.where(x[lost] == 0, np.nan, x[lost])

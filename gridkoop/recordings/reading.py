@@ -124,7 +124,8 @@ def _from_table(
             texts.append(names[k])
         elif stray.any():
             raise GridkoopError(
-                f"Line {stray.idxmax()}: '{names[k]}' is '{frame[k][stray].iloc[0]}', which is not a number. Leave the cell empty if it is missing."
+                f"Line {stray.idxmax()}: '{names[k]}' is '{frame[k][stray].iloc[0]}', which is "
+                "not a number. Leave the cell empty if it is missing."
             )
         elif values.notna().any() and (headers[k] or k > min(timing, default=0)):
             kept.append(k)
@@ -158,7 +159,8 @@ def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, 
         if behind.max() > 20 * np.median(np.abs(steps)) or np.mean(behind > 0) > 0.05:
             at = int(np.argmax(behind > 0.5 * behind.max()))
             raise GridkoopError(
-                f"Line {lines[rows[at]]}: time goes back from {ordered[at]:g} to {t[rows[at]]:g} s. "
+                f"Line {lines[rows[at]]}: time goes back from {ordered[at]:g} to {t[rows[at]]:g} "
+                "s. "
                 "Put each run in a file of its own, or name the right column with --time."
             )
         notes.append(f"Sorted {np.count_nonzero(behind)} rows that came late.")

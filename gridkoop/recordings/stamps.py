@@ -32,7 +32,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def seconds(stamps: Any, dates: Any, notes: list[str]) -> FloatArray:
-    """Return the seconds since the first of `stamps`, a Series of text; `dates` may give their days."""
+    """Return the seconds since the first of `stamps`, as text; `dates` may give their days."""
     parts = stamps.astype(str).str[:80].str.extract(_STAMP)
     # A spreadsheet writes midnight as the date alone.
     bare = parts.a.isna() & stamps.notna()
@@ -77,11 +77,13 @@ def _days(days: Any, notes: list[str]) -> FloatArray:
                 readings.append((parsed - parsed[0]).total_seconds().to_numpy())
     if not readings:
         raise GridkoopError(
-            f"The dates ('{distinct[0]}', '{distinct[-1]}') cannot be read. Give --rate, or write them as 2025-04-28."
+            f"The dates ('{distinct[0]}', '{distinct[-1]}') cannot be read. Give --rate, or write "
+            "them as 2025-04-28."
         )
     best = min(readings, key=np.ptp)
     if not np.array_equal(readings[0], readings[-1]):
         notes.append(
-            f"The dates were read with the {'month' if best is readings[0] else 'day'} first, which makes the record shorter."
+            f"The dates were read with the {'month' if best is readings[0] else 'day'} first, "
+            "which makes the record shorter."
         )
     return np.asarray(days.map(dict(zip(distinct, best, strict=True))), float)

@@ -74,7 +74,8 @@ def read_states(
         found = match_columns(recording, model.state_names, columns or {})
         if missing := [name for name in model.state_names if name not in found]:
             raise GridkoopError(
-                f"No column is {listing(missing, 4)} (there are {listing(recording.names, 6)}). Match them with --map STATE=COLUMN."
+                f"No column is {listing(missing, 4)} (there are {listing(recording.names, 6)}). "
+                "Match them with --map STATE=COLUMN."
             )
         part = recording if window is None else recording.window(*window)
         x, channels = (
@@ -104,7 +105,7 @@ def _chosen(
 
 
 def _speeds(values: FloatArray, units: list[str], hz: float) -> FloatArray:
-    """Return speed deviations in rad/s. A speed near synchronous is absolute, one near 0 a deviation."""
+    """Return speed deviations in rad/s. A speed near synchronous is taken as absolute."""
     factors = {
         "": 1.0,
         "rad/s": 1.0,
@@ -113,10 +114,10 @@ def _speeds(values: FloatArray, units: list[str], hz: float) -> FloatArray:
         "deg/s": math.pi / 180,
     }
     speeds = values * [factors[unit] for unit in units]
-    level = np.nan_to_num(np.ma.median(np.ma.masked_invalid(speeds), axis=0).filled(0)) / (
-        2 * math.pi * hz
-    )
-    return np.asarray(speeds - 2 * math.pi * hz * (np.abs(level - 1) < 0.5))
+    synchronous = 2 * math.pi * hz
+    near = np.abs(speeds / synchronous - 1) < 0.5
+    absolute = 2 * near.sum(axis=0) > np.isfinite(speeds).sum(axis=0)
+    return np.asarray(speeds - synchronous * absolute)
 
 
 def _convert(
@@ -146,18 +147,9 @@ def _convert(
     own = [list(angles).index(k) for k in paired]
 
     def fits(in_radians: FloatArray, deviations: FloatArray) -> bool:
-        against_bus = in_radians if len(angles) == 1 else in_radians - in_radians[:, :1]
-        near = (
-            np.abs(
-                np.nan_to_num(
-                    against_bus
-                    - (model.centre[angles] - (len(angles) > 1) * model.centre[angles[0]])
-                )
-            )
-            .max(axis=1)
-            .min()
-            < 2 * math.pi
-        )
+        moved = in_radians - model.centre[angles]
+        moved = moved - moved[:, :1] if len(angles) > 1 else moved
+        near = np.abs(np.nan_to_num(moved)).max(axis=1).min() < 2 * math.pi
         return bool(near and _mismatch(t, in_radians[:, own], deviations) < 0.5)
 
     if fits(x[:, angles], x[:, speeds]):
@@ -166,18 +158,21 @@ def _convert(
         for speed in SPEED_UNITS:
             if fits(raw_angles * RADIANS[angle], _speeds(raw_speeds, [speed] * len(speeds), hz)):
                 stated = all(of_angles) and all(of_speeds)
+                tried = "the stated units" if stated else "rad and rad/s, as no units are stated"
                 raise GridkoopError(
-                    f"{'In the stated units' if stated else 'Units are not stated, and in rad and rad/s'} the "
-                    f"speeds are not the rates of the angles. They would be with --angle-unit {angle} --speed-unit {speed}."
+                    f"In {tried}, the speeds are not the rates of the angles. They would be "
+                    f"with --angle-unit {angle} --speed-unit {speed}."
                 )
     raise GridkoopError(
-        "The speeds are not the rates of the angles, in any units. Check --map, the unit of time, the "
-        f"case's {hz:g} Hz, and that the angles are in the synchronous frame, not against a machine."
+        "The speeds are not the rates of the angles, in any units. Check --map, the unit of "
+        "time, the "
+        f"case's {hz:g} Hz, and that the angles are in the synchronous frame, not against a "
+        "machine."
     )
 
 
 def _mismatch(t: FloatArray, angles: FloatArray, speeds: FloatArray) -> float:
-    """Return how far changes of angle are from integrals of speed, as a part of both; 0 if all is still."""
+    """Return how far changes of angle are from integrals of speed, as a part of both."""
     whole = np.isfinite(angles).all(axis=1) & np.isfinite(speeds).all(axis=1)
     t, angles, speeds = t[whole], angles[whole], speeds[whole]
     if len(t) < 3:

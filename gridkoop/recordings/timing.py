@@ -12,7 +12,8 @@ from gridkoop.recordings.channels import as_unit, unit_in
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
 _NAMED = re.compile(
-    r"(?<![^\W\d_])(time\w*|tnow|zeit\w*|uhrzeit|temps|tiempo|tempo|tid|utc|soc|seconds?|date\w*|datum)(?![^\W\d_])|^t$|^t\s*[(\[_/ ]\W*(in )?(m?s|sec)\b"
+    r"(?<![^\W\d_])(time\w*|tnow|zeit\w*|uhrzeit|temps|tiempo|tempo|tid|utc|soc|seconds?|date\w*|datum)"
+    r"(?![^\W\d_])|^t$|^t\s*[(\[_/ ]\W*(in )?(m?s|sec)\b"
 )
 
 
@@ -32,7 +33,7 @@ def find_time(
     notes: list[str],
 ) -> tuple[FloatArray, list[int]]:
     """Return the time of each row in s, NaN where it has none, and the columns that hold it."""
-    samples = [
+    samples: list[list[str]] = [
         frame[k].dropna().head(20).astype(str).tolist() if frame[k].dtype.kind in "OM" else []
         for k in frame.columns
     ]
@@ -70,31 +71,21 @@ def find_time(
             for k, name in enumerate(names)
             if re.fullmatch(r"ms|msec|milliseconds?", name.lower())
         ]
-        return t + (numeric(frame[parts[0]]).to_numpy() / 1000 if parts else 0), [
-            *clocks,
-            *dates,
-            *parts[:1],
-        ]
-    column = (
-        counted[0]
-        if counted
-        else named[0]
-        if named and len(frame) == 1
-        else _unnamed(frame, headers, names, notes)
-    )
+        t += numeric(frame[parts[0]]).to_numpy() / 1000 if parts else 0
+        return t, [*clocks, *dates, *parts[:1]]
+    candidates = counted or (named if len(frame) == 1 else [])
+    column = candidates[0] if candidates else _unnamed(frame, names, notes)
     values = numeric(frame[column])
     if (stray := values.isna() & frame[column].notna()).any():
         raise GridkoopError(
-            f"Line {stray.idxmax()}: the time is '{frame[column][stray].iloc[0]}', which is not a number."
+            f"Line {stray.idxmax()}: the time is '{frame[column][stray].iloc[0]}', which is not a "
+            "number."
         )
-    return _in_seconds(values.to_numpy(), names[column], unit or unit_in(headers[column]), notes), [
-        column,
-        *clocks,
-        *dates,
-    ]
+    t = _in_seconds(values.to_numpy(), names[column], unit or unit_in(headers[column]), notes)
+    return t, [column, *clocks, *dates]
 
 
-def _unnamed(frame: Any, headers: list[tuple[str, ...]], names: list[str], notes: list[str]) -> int:
+def _unnamed(frame: Any, names: list[str], notes: list[str]) -> int:
     for k in frame.columns[:2]:
         t = numeric(frame[k]).dropna().to_numpy()
         counter = len(t) > 1 and t[0] in (0, 1) and (t[1:] == t[:-1] + 1).all()
@@ -104,7 +95,8 @@ def _unnamed(frame: Any, headers: list[tuple[str, ...]], names: list[str], notes
         if not counter:
             break
     raise GridkoopError(
-        f"No column is time (there are {listing(names, 6)}). Name one with --time, or give the samples a second with --rate."
+        f"No column is time (there are {listing(names, 6)}). Name one with --time, or give the "
+        "samples a second with --rate."
     )
 
 

@@ -15,8 +15,9 @@ from gridkoop.ringdown.verdict import UNDETERMINED
 from gridkoop.studies.folder import Assessed
 
 _FIELDS = (
-    "verdict", "reason", "max_separation_deg", "stability_index", "lost_at_s", "lost_machines", "poorly_damped",
-    "modes", "groups", "disturbance_s", "window", "channels", "quality", "sliding", "notes", "warnings",
+    "verdict", "reason", "max_separation_deg", "stability_index", "lost_at_s", "lost_machines",
+    "poorly_damped", "modes", "groups", "disturbance_s", "window", "channels", "quality",
+    "sliding", "notes", "warnings",
 )  # fmt: skip
 _MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct", "energy_pct"]
 
@@ -114,9 +115,8 @@ def _details(result: Assessment, brief: bool) -> list[Block]:
         verdict += f" Out of step: {listing(result.lost_machines)}."
     if result.stability_index is not None:
         verdict += f" Transient stability index {result.stability_index:.1f}."
-    blocks: list[Block] = [Text(result.file, "heading", brief=False)] * (not brief) + [
-        Text(verdict, brief=brief)
-    ]
+    blocks: list[Block] = [] if brief else [Text(result.file, "heading", brief=False)]
+    blocks.append(Text(verdict, brief=brief))
     blocks += notes(result.warnings, "warning", brief=False)
     if result.window:
         disturbed = (
@@ -131,7 +131,8 @@ def _details(result: Assessment, brief: bool) -> list[Block]:
         )
         blocks.append(
             Text(
-                f"{disturbed}Window {result.window[0]:.2f} to {result.window[1]:.2f} s, on {listing(result.channels, 4)}. {found}",
+                f"{disturbed}Window {result.window[0]:.2f} to {result.window[1]:.2f} s, on "
+                f"{listing(result.channels, 4)}. {found}",
                 brief=brief,
             )
         )
@@ -206,7 +207,8 @@ def _pictures(result: Assessment) -> list[Block]:
         if len(result.sliding):
             pictures.append(
                 Picture(
-                    "The strongest mode over a sliding window, where it is present, with 95 % intervals.",
+                    "The strongest mode over a sliding window, where it is present, with 95 % "
+                    "intervals.",
                     partial(_sliding, result),
                     (9, 3.6),
                 )

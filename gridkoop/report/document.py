@@ -11,7 +11,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Text:
-    """A paragraph: `kind` is "text", "heading", "note" or "warning". The terminal shows it if `brief`."""
+    """A "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
 
     text: str
     kind: str = "text"

@@ -145,6 +145,6 @@ def state_groups(
 
 
 def decades(axis: Any) -> None:
-    """Label an axis of logarithms with plain numbers: matplotlib's own needs mathtext, which is off."""
+    """Label an axis of logarithms with plain numbers, as matplotlib's own labels are mathtext."""
     axis.get_major_locator().set_params(integer=True)
     axis.set_major_formatter(lambda value, _: f"{10**value:.3g}")

@@ -88,7 +88,8 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     summary, modes = koopman.summary, koopman.modes()
     radius = None if koopman.motion.continuous else koopman.spectral_radius
     text = (
-        f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by {summary.estimator} on {summary.samples:,} samples: "
+        f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by "
+        f"{summary.estimator} on {summary.samples:,} samples: "
         f"rank {summary.rank} of {summary.unknowns}, condition {summary.condition:.1e}"
         + ("." if radius is None else f", spectral radius {radius:.5f}.")
     )
@@ -144,7 +145,10 @@ def prediction_document(run: Prediction, space: Space, level: float | None) -> D
 
 def estimate_document(run: Estimate, space: Space, stated: list[str], rank: int | None) -> Document:
     rejected, seen = run.downweighted(), int(np.isfinite(run.weights.x).sum())
-    text = f"{len(run.t):,} frames of {len(run.weights.names)} channels; {len(rejected):,} of {seen:,} measurements were down-weighted."
+    text = (
+        f"{len(run.t):,} frames of {len(run.weights.names)} channels; {len(rejected):,} of "
+        f"{seen:,} measurements were down-weighted."
+    )
     text += "" if rank is None else f" The observability rank is {rank}."
     limits = (run.x - 1.96 * run.std, run.x + 1.96 * run.std)
     blocks = [

@@ -51,7 +51,8 @@ def paper_document(result: Reproduction) -> Document:
     ]
     blocks: list[Block] = [
         Text(
-            "Section IV of Netto, Susuki, Krishnan and Zhang, computed afresh. Lie is the paper's set; closed is gridkoop's lie, "
+            "Section IV of Netto, Susuki, Krishnan and Zhang, computed afresh. Lie is the "
+            "paper's set; closed is gridkoop's lie, "
             "which adds the terms that the paper's set omits; no motion predicts the equilibrium."
         ),
         Table(
@@ -67,24 +68,12 @@ def paper_document(result: Reproduction) -> Document:
         ),
         Text("One machine", "heading", brief=False),
         Picture(
-            "Fig. 1. The phase portrait with the training lattice and the two cases; and a training run, reconstructed by the linear operator.",
+            "Fig. 1. The phase portrait with the training lattice and the two cases; and a "
+            "training run, reconstructed by the linear operator.",
             partial(_figure_1, result),
             (9, 4),
         ),
-        Table(
-            "Table III. Eigenvalues, 1/s",
-            ["dictionary", "printed", "ours", "difference"],
-            [
-                [
-                    e["dictionary"],
-                    _complex(e["printed"]),
-                    _complex(e["ours"]),
-                    number(e["printed"] and abs(e["printed"] - e["ours"]), ".1e"),
-                ]
-                for e in eigenvalues
-            ],  # type: ignore[operator,arg-type,list-item]
-            brief=False,
-        ),
+        _table_iii(eigenvalues),
         Picture(
             "Fig. 2. Estimates from P and Q on the two severe cases, and the absolute error in δ.",
             partial(_figure_2, result),
@@ -93,7 +82,8 @@ def paper_document(result: Reproduction) -> Document:
         *(_table_iv(result, case) for case in printed.STARTS),
         Text("39 buses", "heading", brief=False),
         Picture(
-            "Fig. 3. The largest error in each of the 18 states. The paper prints no numbers for it.",
+            "Fig. 3. The largest error in each of the 18 states. The paper prints no numbers for "
+            "it.",
             partial(_figure_3, result),
             (9, 5),
         ),
@@ -116,6 +106,15 @@ def paper_document(result: Reproduction) -> Document:
         "ne39": grid,
     }
     return Document("The paper, reproduced", blocks, data, pd.DataFrame(errors))
+
+
+def _table_iii(eigenvalues: list[dict[str, Any]]) -> Table:
+    rows = []
+    for label, theirs, ours in map(dict.values, eigenvalues):
+        gap = None if theirs is None else abs(theirs - ours)
+        rows.append([label, _complex(theirs), _complex(ours), number(gap, ".1e")])
+    headers = ["dictionary", "printed", "ours", "difference"]
+    return Table("Table III. Eigenvalues, 1/s", headers, rows, brief=False)
 
 
 def _table_iv(result: Reproduction, case: int) -> Table:

@@ -20,7 +20,10 @@ def clearing_document(case: str, bus: str, trip: str | None, result: ClearingTim
     milliseconds = None if result.seconds is None else round(1000 * result.seconds)
     answer = result.status if milliseconds is None else f"{milliseconds} ms"
     if result.interval and result.level:
-        answer += f" (learned; {100 * result.level:g} % interval {1000 * result.interval[0]:.0f} to {1000 * result.interval[1]:.0f} ms)"
+        answer += (
+            f" (learned; {100 * result.level:g} % interval {1000 * result.interval[0]:.0f} to "
+            f"{1000 * result.interval[1]:.0f} ms)"
+        )
     blocks: list[Block] = [Text(f"Fault at {bus}{f', opening {trip}' if trip else ''}: {answer}")]
     if result.machines:
         blocks.append(Text(f"Separating first: {listing(result.machines)}"))

@@ -23,7 +23,8 @@ def study_document(study: Study) -> Document:
     modes = study.modes.head(_MOST_MODES)
     blocks: list[Block] = [
         Text(
-            f"Trained on {len(study.training)} mild runs of {run.t[-1]:g} s. Predicting {study.truth.t[-1]:g} s "
+            f"Trained on {len(study.training)} mild runs of {run.t[-1]:g} s. Predicting "
+            f"{study.truth.t[-1]:g} s "
             f"after {study.disturbance}, with no measurements."
         ),
         Picture(
@@ -74,11 +75,13 @@ def study_document(study: Study) -> Document:
         ),
         *notes(study.notes),
         Picture(
-            "Error by dictionary: solid when lifted anew at each step, dotted by the linear operator alone.",
+            "Error by dictionary: solid when lifted anew at each step, dotted by the linear "
+            "operator alone.",
             partial(_errors, study),
         ),
         Picture(
-            "Left: the learned modes and the linearised ones. Right: the operator's whole spectrum, where a large residual marks a spurious eigenvalue.",
+            "Left: the learned modes and the linearised ones. Right: the operator's whole "
+            "spectrum, where a large residual marks a spurious eigenvalue.",
             partial(_spectrum, study),
         ),
     ]
@@ -155,7 +158,8 @@ def swing_curves(study: Study, figure: Any) -> None:
             else f"error {outcome.max_error:.2g}{' rad' * bool(space.angles.size)}"
         )
         axes.set_title(
-            f"{'best other: ' * (outcome is not first)}{drawing.short(outcome.dictionary)}, {outcome.method}: {error}"
+            f"{'best other: ' * (outcome is not first)}{drawing.short(outcome.dictionary)}, "
+            f"{outcome.method}: {error}"
         )
     panels[0].set_ylabel(
         ("rotor angle less the mean, rad" if space.floating else "angle, rad")
@@ -232,7 +236,7 @@ def _shapes(study: Study, figure: Any) -> None:
 
 
 def phase_plane(axes: Any, model: Model, spans: FloatArray) -> None:
-    """Draw the flow of a system of two states about its rest, and the edge of its region of attraction."""
+    """Draw the flow of two states about their rest, and the edge of the region of attraction."""
     x, y = (np.linspace(-span, span, 41) for span in spans)
     grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     rates = np.ma.masked_invalid(model.rhs(model.centre + grid)).T.reshape(2, 41, 41)

@@ -82,7 +82,7 @@ class Fit:
         return np.asarray(np.einsum("ic,ic->c", values, np.linalg.pinv(root @ root.T) @ values))
 
     def curvature(self, weights: FloatArray | float = 1.0) -> tuple[FloatArray, FloatArray]:
-        """Return JᵀJ and Jᵀr for the real parts, then the imaginary parts, with signal `weights`."""
+        """Return JᵀJ and Jᵀr for the real, then the imaginary parts, with signal `weights`."""
         count, basis = len(self.poles), self._solved[0]
         timed = self.t[:, None] * self.waves
         timed -= basis @ (basis.T @ timed)

@@ -35,7 +35,8 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
     if not chosen:
         return Verdict(
             UNDETERMINED,
-            "No channel is a rotor angle. If some are, say so: --kind 'REGEX=rotor-angle' --unit 'REGEX=deg'.",
+            "No channel is a rotor angle. If some are, say so: --kind 'REGEX=rotor-angle' --unit "
+            "'REGEX=deg'.",
         )
     channels, t, raw = [recording.channels[k] for k in chosen], recording.t, recording.x[:, chosen]
     names, assumed = [c.name for c in channels], [c.name for c in channels if not c.stated]
@@ -46,7 +47,8 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
     start = raw[np.argmax(np.isfinite(raw).all(axis=1))]
     if assumed and _spread(start, references) > math.pi:
         notes.append(
-            "The rotor angles have no stated unit; they start too far apart for radians, so they are degrees."
+            "The rotor angles have no stated unit; they start too far apart for radians, so they "
+            "are degrees."
         )
         units, assumed = [c.unit if c.stated else "deg" for c in channels], []
     flag = f"Say which with --unit 'REGEX=deg' or 'REGEX=rad' for {listing(assumed or names, 3)}."
@@ -68,7 +70,8 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
         if at == known[0]:
             return Verdict(
                 UNDETERMINED,
-                "The rotor angles are over 180° apart from the first sample. Check their unit and reference, or pick some with --kind.",
+                "The rotor angles are over 180° apart from the first sample. Check their unit "
+                "and reference, or pick some with --kind.",
                 largest,
                 separation=separation,
             )
@@ -92,7 +95,10 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
             separation,
         )
     if _still_growing(t[known], separation[known]):
-        reason = f"The record ends while the separation still grows, at {separation[known[-1]]:.1f}°. Simulate for longer."
+        reason = (
+            f"The record ends while the separation still grows, at {separation[known[-1]]:.1f}°. "
+            "Simulate for longer."
+        )
         return Verdict(UNDETERMINED, reason, largest, separation=separation)
     return Verdict(
         STABLE, f"The separation reaches {largest:.1f}° at most.", largest, separation=separation
@@ -125,15 +131,7 @@ def _still_growing(t: FloatArray, separation: FloatArray) -> bool:
     recent = t >= t[-1] - min(0.2, 0.1 * (t[-1] - t[0]))
     recent[-2:] = True
     rate = np.polyfit(t[recent] - t[-1], separation[recent], 1)[0]
-    beyond = separation[-1] >= separation.max() - 0.002 * moved and separation[-1] > separation[
-        ~recent
-    ].max(initial=0)
-    peaks = separation[1:-1][
-        (separation[1:-1] >= separation[:-2]) & (separation[1:-1] > separation[2:]) & ~recent[1:-1]
-    ]
-    return bool(
-        beyond
-        and rate > 0.2
-        and moved > 0.1
-        and separation[-1] > peaks.max(initial=0) + 0.002 * moved
-    )
+    last, margin, inner = separation[-1], 0.002 * moved, separation[1:-1]
+    widest = last >= separation.max() - margin and last > separation[~recent].max(initial=0)
+    crests = inner[(inner >= separation[:-2]) & (inner > separation[2:]) & ~recent[1:-1]]
+    return bool(widest and rate > 0.2 and moved > 0.1 and last > crests.max(initial=0) + margin)

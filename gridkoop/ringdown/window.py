@@ -62,13 +62,10 @@ def ringdown(
     crest = first + int(np.argmax(envelope[first : min(last, crest + 6 * cycle) + 1]))
 
     onset = _onset(signals)
-    disturbed = (
-        onset
-        if onset is not None and onset >= t[first] - 4 * period
-        else float(t[first])
-        if first
-        else None
-    )
+    if onset is not None and onset >= t[first] - 4 * period:
+        disturbed: float | None = onset
+    else:
+        disturbed = float(t[first]) if first else None
     if crest > last - 0.25 * (last - first):  # it grows, or holds, to the end
         start = t[first] if disturbed is None else max(t[first], disturbed + period / 2)
     elif disturbed is None and (envelope[0] > 0.5 * envelope[crest] or crest < 12 * cycle):
@@ -79,23 +76,14 @@ def ringdown(
         # What builds up slowly is driven, and is free only once it starts to fall.
         start = disturbed + period / 2 if disturbed is not None and sudden else high[-1]
         if sudden and onset is None:
-            start = max(
-                start,
-                t[
-                    first
-                    + np.argmax(
-                        power[first : crest + cycle] > 0.5 * power[first : crest + cycle].max()
-                    )
-                ],
-            )
+            rising = power[first : crest + cycle]
+            start = max(start, t[first + np.argmax(rising > 0.5 * rising.max())])
     near = switchings[
         (switchings > start - period) & (switchings < start + min(2 * period, (t[-1] - start) / 3))
     ]
     if near.size:
-        disturbed, start = (
-            float(near[0]) if disturbed is None else disturbed,
-            max(start, near[-1] + period / 2),
-        )
+        disturbed = float(near[0]) if disturbed is None else disturbed
+        start = max(start, near[-1] + period / 2)
     end = min(t[-1], start + max(3 * (t[last] - start), 12 * period), start + _MOST_CYCLES * period)
     later = switchings[(switchings > start + 3 * period) & (switchings < end)]
     if (

@@ -25,7 +25,7 @@ _WIDEST = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`table` has `case`, `estimate`, `low` and `high` for each parameter; `model` uses the estimates."""
+    """`table` has each parameter's `case`, `estimate`, `low` and `high`; `model` is tuned."""
 
     table: Any
     model: Model
@@ -36,7 +36,7 @@ class Calibration:
 def calibrate(
     model: Model, data: Trajectory | Iterable[Trajectory], level: float = 0.9
 ) -> Calibration:
-    """Estimate H and D (of equations, the parameters) from runs of the states with no event in them.
+    """Estimate H and D (of equations, the parameters) from runs with no event in them.
 
     The fit is in weak form. Intervals come from the noise that the data shows, widened where
     the model leaves more unexplained than that.
@@ -112,8 +112,10 @@ def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
     if share.max() > _MOST_MISFIT:
         return [
             f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the rate of "
-            f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the operating "
-            "point or the machine model may differ from the case's, or the data may include an event."
+            f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
+            "operating "
+            "point or the machine model may differ from the case's, or the data may include an "
+            "event."
         ]
     judged = table[table.index.str.startswith("H")] if model.frequency_hz else table
     if loose := judged.index[judged.high - judged.low > _WIDEST * judged.estimate.abs()].tolist():

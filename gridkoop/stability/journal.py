@@ -27,7 +27,8 @@ class Journal:
                 )
             if first != header:
                 raise GridkoopError(
-                    f"{path} is the journal of another case, criterion or version. Remove it, or name another."
+                    f"{path} is the journal of another case, criterion or version. Remove it, or "
+                    "name another."
                 )
             self.rows = {
                 str(e["key"]): e["row"]

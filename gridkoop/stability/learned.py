@@ -29,12 +29,14 @@ def check_match(model: Model, learned: KoopmanModel) -> None:
         )
     if list(learned.space.names) != model.state_names:
         raise GridkoopError(
-            f"The learned model has {len(learned.space.names)} states ({listing(learned.space.names, 4)}), "
+            f"The learned model has {len(learned.space.names)} states "
+            f"({listing(learned.space.names, 4)}), "
             f"and {model.name} has {len(model.states)} ({listing(model.state_names, 4)})."
         )
     if learned.space.topology != model.topology:
         raise GridkoopError(
-            f"The model was learned on another topology, {learned.space.topology}; after this fault "
+            f"The model was learned on another topology, {learned.space.topology}; after this "
+            "fault "
             f"it is {model.topology}. Learn from runs on the network as it is after the fault."
         )
 

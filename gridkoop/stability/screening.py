@@ -40,7 +40,7 @@ def screen(
 
     By default each line is faulted at each end and tripped. `contingencies` are `Fault`s,
     `(bus, trip)` pairs, or a table or file with those columns. Finished rows are kept in
-    `journal`, a file or a folder, and are not computed again. In a folder, the file is removed at the end.
+    `journal` and are not computed again. If that is a folder, its file is removed at the end.
     """
     import pandas as pd
 

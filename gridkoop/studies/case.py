@@ -9,14 +9,13 @@ import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.errors import GridkoopError, GridkoopWarning
-from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import Dictionary, dictionary
 from gridkoop.koopman.fitting import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
 from gridkoop.koopman.modes import damping_pct
 from gridkoop.koopman.space import Space
-from gridkoop.stability.clearing import clearing_time
-from gridkoop.system.events import Bus, Fault, Scenario
+from gridkoop.studies.scenarios import describe
+from gridkoop.system.events import Scenario
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import sample, simulate
 from gridkoop.system.trajectory import Trajectory
@@ -51,33 +50,6 @@ class Study:
     modes: Any
     linearised: ComplexArray
     notes: tuple[str, ...]
-
-
-def near_critical(model: Model, bus: Bus, trip: str | None) -> Fault:
-    """Return the fault that lasts nine tenths of its critical time."""
-    seconds = clearing_time(model, bus, trip).seconds
-    return Fault(bus, 0.1, 0.1 if seconds is None else round(0.9 * seconds, 3), trip)
-
-
-def default_scenario(model: Model) -> Scenario:
-    """Return the case's own severe disturbance, or one made up for a case that names none."""
-    scenario = model.scenario
-    if scenario.fault or scenario.deviation:
-        return scenario
-    if isinstance(model, GridModel):
-        largest = max(model.machines, key=lambda unit: unit.site.power.real)
-        return replace(scenario, fault=near_critical(model, largest.site.bus, None))
-    return replace(scenario, deviation=tuple(2 * model.spread(0.5, 1.0, None)))
-
-
-def describe(scenario: Scenario, model: Model) -> str:
-    if fault := scenario.fault:
-        trip = f", cleared by opening {fault.trip}" if fault.trip else ""
-        return f"a {1000 * fault.duration:g} ms fault at {'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"
-    moved = zip(model.state_names, scenario.deviation or (), strict=False)
-    return "a start away from rest by " + (
-        ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"
-    )
 
 
 def run_study(

@@ -30,7 +30,7 @@ class Assessed:
 
 
 def recordings_in(paths: Sequence[Path], skipped: Sequence[Path] = ()) -> list[Path]:
-    """Return the files named, and those under the folders named but for hidden and `skipped` ones."""
+    """Return the files named, and those in the folders named, less hidden and `skipped` ones."""
     files, outputs = [], {path.resolve() for path in skipped}
     for path in paths:
         if not path.is_dir():
@@ -99,11 +99,7 @@ def _rank(assessed: Assessed) -> tuple[float, float, float, str]:
     # With no rotor angles and no poor damping, nothing speaks against a run.
     if result.verdict == UNDETERMINED and result.max_separation_deg is None:
         order = 2 if result.poorly_damped else 3
-    worry = (
-        result.lost_at_s
-        if result.lost_at_s is not None
-        else damping
-        if result.poorly_damped
-        else math.inf
-    )
+    worry = damping if result.poorly_damped else math.inf
+    if result.lost_at_s is not None:
+        worry = result.lost_at_s
     return (order, worry, -(result.max_separation_deg or 0), assessed.file)

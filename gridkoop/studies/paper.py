@@ -40,7 +40,9 @@ GRID_DICTIONARIES = {
 SETTINGS = {
     "Inertia": "M = 10/ωs. The appendix states 20/ωs, but its coefficients and Table III need 10.",
     "Training, one machine": "The paper's lattice of 45 starts; 160 steps of 5 ms each; no noise.",
-    "Training, 39 buses": "45 starts drawn within ±0.5 rad and ±1 rad/s of rest, seed 0; 160 steps.",
+    "Training, 39 buses": (
+        "45 starts drawn within ±0.5 rad and ±1 rad/s of rest, seed 0; 160 steps."
+    ),
     "Monomials": "Without a constant for one machine, with one for 39 buses: the paper's counts.",
     "Radial centres": "Drawn uniformly within the training starts' box, seed 0.",
     "Measurements": f"One frame a step, with Gaussian noise of {NOISE} pu, seed 0.",
@@ -48,8 +50,13 @@ SETTINGS = {
     "noise includes the residual of the measurement map. It starts at the true state.",
     "Test length": f"{SMIB_SECONDS:g} s for one machine, {GRID_SECONDS:g} s for 39 buses.",
     "39-bus system": "Classical machines with the usual data and D = H; bus 39 is an infinite bus.",
-    "Rounding": "A linear filter that has lost track amplifies rounding, so on 39 buses its errors can differ by a third between computers.",
-    "39-bus test": f"From the clearing of a {1000 * GRID_FAULT.duration:g} ms fault at bus {GRID_FAULT.bus}.",
+    "Rounding": (
+        "A linear filter that has lost track amplifies rounding, so on 39 buses its errors can "
+        "differ by a third between computers."
+    ),
+    "39-bus test": (
+        f"From the clearing of a {1000 * GRID_FAULT.duration:g} ms fault at bus {GRID_FAULT.bus}."
+    ),
 }
 
 

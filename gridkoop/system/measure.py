@@ -40,7 +40,7 @@ def measure(
         frames = (run.t[-1] - run.t[0]) * positive("rate", rate) + 1 + 1e-6
         within_limit("Too many numbers to hold", frames * len(every), MAX_NUMBERS)
         times = run.t[0] + np.arange(int(frames)) / rate
-    values = np.empty((len(times), len(every)))
+    values: FloatArray = np.empty((len(times), len(every)))
     if isinstance(run, Simulation):
         for (stage, due), (_, known) in zip(run.by_stage(times), run.by_stage(run.t), strict=True):
             # Speeds have a kink at each event, so a stage is interpolated from its own samples.

@@ -28,7 +28,8 @@ def monomials(model: gk.Model, degree: int, constant: bool) -> Named:
     states = model.deviations
     if (count := math.comb(len(states) + degree, degree) - (not constant)) > MAX_OBSERVABLES:
         raise gk.GridkoopError(
-            f"Degree {degree} in {len(states)} states gives {count:,} monomials, and the limit is {MAX_OBSERVABLES:,}."
+            f"Degree {degree} in {len(states)} states gives {count:,} monomials, and the limit is "
+            f"{MAX_OBSERVABLES:,}."
         )
     terms, names = [], []
     for order in [1, *[0] * constant, *range(2, degree + 1)]:

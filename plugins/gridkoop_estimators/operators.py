@@ -54,9 +54,8 @@ def total(data: gk.TrainingData) -> gk.Operator:
     # In units of each observable's own noise, which the residual of least squares shows.
     noise = np.maximum(np.sqrt(np.diag(steps.leftover).clip(0)), 1e-8 * steps.norms)
     common = np.linalg.svd(np.hstack([now / noise, later / noise]))[0][:, : steps.rank]
-    solution = np.linalg.lstsq(common.T @ now / steps.norms, common.T @ (later - now), rcond=1e-13)[
-        0
-    ]
+    design, target = common.T @ now / steps.norms, common.T @ (later - now)
+    solution = np.linalg.lstsq(design, target, rcond=1e-13)[0]
     return from_increments(solution / steps.norms[:, None])
 
 

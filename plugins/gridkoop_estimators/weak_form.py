@@ -8,7 +8,7 @@ import gridkoop as gk
 
 
 def structured(data: gk.TrainingData, width: float | None) -> gk.VectorField:
-    """Regress each state's rate on its own terms, or on all if the dictionary knows no structure."""
+    """Regress each state's rate on its own terms, or on all if the dictionary has no structure."""
     dictionary, states = data.dictionary, len(data.dictionary.space.names)
     groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for state, terms in enumerate(dictionary.structure or [list(range(len(dictionary)))] * states):

@@ -1,4 +1,4 @@
-"""The bundled file formats. Each reader looks at the content, and returns None for another's file."""
+"""The bundled file formats. Each looks at the content, and returns None for another's file."""
 
 from __future__ import annotations
 

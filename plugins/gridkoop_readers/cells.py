@@ -9,40 +9,17 @@ import pandas as pd
 import gridkoop as gk
 
 MISSING = {
-    "",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "#nv",
-    "null",
-    "none",
-    "-",
-    "--",
-    "?",
-    "–",
-    "—",
-    "nat",
-}
-MISSING |= {
-    "#value!",
-    "#div/0!",
-    "#num!",
-    "1.#qnan",
-    "-1.#ind",
-    "inf",
-    "-inf",
-    "+inf",
-    "infinity",
-    "-infinity",
-}
+    "", "-", "--", "–", "—", "?", "nan", "-nan", "na", "n/a", "null", "none", "nat",
+    "#n/a", "#nv", "#value!", "#div/0!", "#num!", "1.#qnan", "-1.#ind",
+    "inf", "-inf", "+inf", "infinity", "-infinity",
+}  # fmt: skip
 _GROUPING = "['’ \u00a0\u202f\u2009]"
 _NUMBER = re.compile(
     rf"[-+−]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 )
 _STAMP = re.compile(
-    r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)(?:[\d\s:.,+TZ_-]|[AaPp][Mm]|UTC|GMT)*"
+    r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)"
+    r"(?:[\d\s:.,+TZ_-]|[AaPp][Mm]|UTC|GMT)*"
 )
 
 
@@ -84,7 +61,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
 
 
 def as_numbers(column: Any, decimal: str) -> Any:
-    """Return a column of text as floats, or, if some cells are no numbers, with those left as text."""
+    """Return a column of text as floats; cells that are no numbers stay text."""
     text = column.astype("string").fillna("").str.strip().str.strip("\"'").str.strip()
     sample = text.iloc[:: max(1, len(text) // 200)]
     missing = text.str.lower().isin(MISSING)

@@ -17,7 +17,7 @@ def _beside(path: Path, suffix: str) -> Path | None:
 
 
 def read_record(path: Path, start: bytes) -> Any:
-    """Return the analogue channels; `path` may be the configuration, its data, or the two in one."""
+    """Return the analogue channels; `path` is the configuration, its data, or the two in one."""
     if path.suffix.lower() == ".dat" and (configuration := _beside(path, ".cfg")):
         with configuration.open("rb") as stream:
             return read_record(configuration, stream.read(len(start) + 4096))
@@ -70,16 +70,17 @@ def read_record(path: Path, start: bytes) -> Any:
     frame = pd.DataFrame(
         np.column_stack([times, *record.analog]), range(1, len(times) + 1), ["Time (s)", *names]
     )
-    frame.attrs["notes"] = notes + [f"Left out {header.status_count} status channels."] * bool(
-        header.status_count
-    )
+    if header.status_count:
+        notes.append(f"Left out {header.status_count} status channels.")
+    frame.attrs["notes"] = notes
     return frame
 
 
 def _parts(path: Path) -> tuple[bytes, bytes]:
     raw = path.read_bytes()
     sections = re.split(
-        rb"(?im)^(?:\xef\xbb\xbf)?--- *file type: *(CFG|INF|HDR|DAT)[^\n]*?(?:: *(\d+) *)?--- *\r?\n",
+        rb"(?im)^(?:\xef\xbb\xbf)?--- *file type: *(CFG|INF|HDR|DAT)"
+        rb"[^\n]*?(?:: *(\d+) *)?--- *\r?\n",
         raw,
         maxsplit=4,
     )

@@ -49,7 +49,8 @@ def read_delimited(path: Path) -> Any:
     sample = [_split(line, separator) for line in some]
     if (widest := max(map(len, sample))) > MAX_COLUMNS or widest * len(lines) > MAX_CELLS:
         raise gk.GridkoopError(
-            f"It has {len(lines):,} lines of {widest:,} columns, and the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
+            f"It has {len(lines):,} lines of {widest:,} columns, and the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
         )
     top = [_split(line, separator) for line in lines[: MOST_HEADER_ROWS if widest < 200 else 30]]
     header = find_header(top, sample)
@@ -118,7 +119,7 @@ def _body(lines: list[str], header: Header, separator: str, decimal: str, notes:
     if repeats := sum(line in above for line in lines[header.first :]):
         notes.append(f"Skipped {repeats} lines that repeat the header.")
     while len(numbers) > 2 and _is_footer(
-        *(_split(lines[k], separator) for k in numbers[-2:]), width
+        [_split(lines[k], separator) for k in numbers[-2:]], width
     ):
         notes.append(f"Skipped line {numbers.pop() + 1}, which is text or is cut short.")
     if not numbers or not width:
@@ -141,7 +142,9 @@ def _body(lines: list[str], header: Header, separator: str, decimal: str, notes:
     return frame
 
 
-def _is_footer(before: list[str], last: list[str], width: int) -> bool:
+def _is_footer(rows: list[list[str]], width: int) -> bool:
+    """Tell whether the second of two rows is text below the table, or is cut short."""
+    before, last = rows
     if not any(map(is_value, last)):
         return any(last) and (
             sum(map(bool, last)) < sum(map(bool, before)) or any(map(is_value, before))

@@ -14,7 +14,10 @@ _NAME, _TITLES, _END = 32, 120, -9999
 
 def read_channels(path: Path) -> Any:
     raw = path.read_bytes()
-    refusal = "This PSS/E file does not have the known layout ({}). Export it as CSV from PSSPLT or dyntools."
+    refusal = (
+        "This PSS/E file does not have the known layout ({}). Export it as CSV from PSSPLT or "
+        "dyntools."
+    )
     if not raw.startswith(_MAGIC) or len(raw) < 20:
         raise gk.GridkoopError(refusal.format("its header differs"))
     stated, version = np.frombuffer(raw, "<f4", 2, 12).tolist()

@@ -22,7 +22,8 @@ def read_workbook(path: Path, zipped: bool) -> Any:
                     return None
                 if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
                     raise gk.GridkoopError(
-                        f"Unpacked, this workbook is past the limit of {MAX_UNPACKED_BYTES:,} bytes. Save it as CSV."
+                        f"Unpacked, this workbook is past the limit of {MAX_UNPACKED_BYTES:,} "
+                        "bytes. Save it as CSV."
                     )
         with warnings.catch_warnings(), path.open("rb") as stream:
             warnings.simplefilter("ignore")
@@ -50,9 +51,9 @@ def read_workbook(path: Path, zipped: bool) -> Any:
     decimal = decimal_mark(typed, ";")
     frame = pd.DataFrame({k: _column(body.iloc[:, k], decimal) for k in range(body.shape[1])})
     frame.index, frame.columns = frame.index + 1, pd.Index(header.names, tupleize_cols=False)
-    frame.attrs["notes"] = header.notes + [
-        f"Read '{name}', the fullest of {len(sheets)} sheets."
-    ] * (len(sheets) > 1)
+    frame.attrs["notes"] = list(header.notes)
+    if len(sheets) > 1:
+        frame.attrs["notes"].append(f"Read '{name}', the fullest of {len(sheets)} sheets.")
     return frame
 
 

@@ -1,0 +1,64 @@
+"""Which severe disturbance a study or a simulation takes."""
+
+from dataclasses import replace
+
+from gridkoop.errors import GridkoopError
+from gridkoop.grid.model import GridModel
+from gridkoop.stability.clearing import clearing_time
+from gridkoop.system.events import BranchName, Bus, Fault, Scenario
+from gridkoop.system.model import Model
+
+
+def near_critical(model: Model, bus: Bus, trip: BranchName | None) -> Fault:
+    """Return the fault that lasts nine tenths of its critical time."""
+    seconds = clearing_time(model, bus, trip).seconds
+    return Fault(bus, 0.1, 0.1 if seconds is None else round(0.9 * seconds, 3), trip)
+
+
+def default_scenario(model: Model) -> Scenario:
+    """Return the case's own severe disturbance, or one made up for a case that names none."""
+    scenario = model.scenario
+    if scenario.fault or scenario.deviation:
+        return scenario
+    if isinstance(model, GridModel):
+        largest = max(model.machines, key=lambda unit: unit.site.power.real)
+        return replace(scenario, fault=near_critical(model, largest.site.bus, None))
+    return replace(scenario, deviation=tuple(2 * model.spread(0.5, 1.0, None)))
+
+
+def chosen_scenario(
+    model: Model,
+    bus: Bus | None,
+    clear: float | None,
+    trip: BranchName | None,
+    deviation: tuple[float, ...] | None,
+    retimed: bool,
+) -> Scenario:
+    """Return the default scenario with the user's changes.
+
+    A fault that is changed, or `retimed` for other machines, is near critical unless `clear`.
+    """
+    if deviation:
+        return replace(model.scenario, fault=None, deviation=deviation)
+    if bus is None:
+        default = default_scenario(model)
+        if not (trip or clear is not None or (retimed and default.fault)):
+            return default
+        if default.fault is None:
+            raise GridkoopError("--trip and --clear go with --fault.")
+        bus, trip = default.fault.bus, trip or default.fault.trip
+    fault = near_critical(model, bus, trip) if clear is None else Fault(bus, 0.1, clear, trip)
+    return replace(model.scenario, fault=fault, deviation=None)
+
+
+def describe(scenario: Scenario, model: Model) -> str:
+    if fault := scenario.fault:
+        trip = f", cleared by opening {fault.trip}" if fault.trip else ""
+        return (
+            f"a {1000 * fault.duration:g} ms fault at "
+            f"{'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"
+        )
+    moved = zip(model.state_names, scenario.deviation or (), strict=False)
+    return "a start away from rest by " + (
+        ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"
+    )
