@@ -101,6 +101,14 @@ def test_a_failing_contingency_is_a_row_with_its_reason(cli):
     assert "Bus 99 is not in the net" in failed["reason"]
 
 
+def test_no_row_or_trip_of_a_list_is_dropped_unseen(case):
+    Path("list.csv").write_text("bus,line\nNorth,8-9\n8,8-9\n4,4-5\n")
+    assert gk.screen(case("wscc9"), "list.csv").bus.tolist() == ["8", "4", "North"]
+    Path("list.csv").write_text("bus,from,to\n8,8,9\n")
+    with pytest.raises(gk.GridkoopError, match="no column trip"):
+        gk.screen(case("wscc9"), "list.csv")
+
+
 def test_an_interrupted_screen_resumes_and_loses_no_finished_row(case):
     def interrupt(done, _total):
         if done == 5:

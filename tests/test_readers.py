@@ -3,6 +3,7 @@
 import contextlib
 import datetime as dt
 import gzip
+import re
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,14 @@ def test_a_pmu_workbook_with_coarse_stamps_and_wrapped_radians(ending):
     assert "Unwrapped" in " ".join(result.notes)
 
 
+@pytest.mark.parametrize("negative", ["({})", "{}-", "−{}"])
+def test_a_spreadsheets_negatives_wrapped_headers_and_totals(negative):
+    body = [re.sub(r"-([\d.]+)", lambda m: negative.format(m[1]), row) for row in lines()[1:]]
+    recording = read_text(['"Time\n(s)","G1 rotor angle\n(deg)",P (MW)', *body, "Total,1.5,2.5"])
+    assert_clean(recording)
+    assert recording.names == list(CLEAN.columns[1:])
+
+
 def test_a_dataframe_is_read_and_left_as_it_was():
     frame = CLEAN.set_index(pd.to_datetime(T, unit="s")).iloc[:, 1:]
     before = frame.copy()
@@ -153,6 +162,9 @@ def test_a_reader_plugin_comes_first_and_a_broken_one_does_no_harm():
         (["t\ta", "0\t1,234", "1\t2,345"], "decimals or thousands"),
         ([*lines(), *lines()[1:]], "time goes back"),
         ([*lines()[:9], "1,2,3,4,5", *lines()[9:]], "Line 10 has 5 values"),
+        (["t,a,b", "0,n.a.,x", *lines()[2:]], "Line 2: 'a' is 'n.a.'"),
+        (["t,a,b", "about 0,1.5,2.5", *lines()[2:]], "Line 2: the time is 'about 0'"),
+        (["Time,a", "0 s,1", "1 s,2", "2 s,3"], "the time is '0 s'"),
         (["t,a"], "no rows of values"),
         (['{"t": [1, 2]}'], "No reader knows this format"),
     ],

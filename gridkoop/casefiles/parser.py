@@ -42,7 +42,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., sympy.Expr], int]] = {
 def parse(text: str, names: Collection[str]) -> sympy.Expr:
     """Return the expression in `text`. Only `pi` has a meaning besides the user's `names`."""
     within_limit("The text is too long. Its characters", len(text), MAX_CHARACTERS)
-    parser = _Parser(text.replace("−", "-").replace("·", "*"), names)
+    parser = _Parser(text.translate(str.maketrans("−–·×", "--**")), names)
     try:
         expression = parser.sum()
     except (ValueError, OverflowError, ZeroDivisionError, TypeError) as error:

@@ -86,8 +86,18 @@ class Symbolic:
             _products((b, e_d, cos), (g, e_d, sin), (g, e_q, cos), (-b, e_q, sin)),
         )
 
+    def _from_the_rest(self, i: int, current: complex) -> Axes:
+        """Return in machine i's axes a `current` that turns with the mean of all angles."""
+        share = sympy.Rational(1, len(self._angles))
+        terms = [(share - int(j == i)) * angle for j, angle in enumerate(self._angles)]
+        cos, sin = (
+            f(sympy.Add(*terms, evaluate=False), evaluate=False) for f in (sympy.cos, sympy.sin)
+        )
+        real, imag = _parts(current)
+        return _products((real, cos), (-imag, sin)), _products((imag, cos), (real, sin))
+
     def equations(self, reduced: ComplexArray, kept: BoolArray) -> dict[sympy.Symbol, sympy.Expr]:
-        """Return the equations; a coupling not `kept` gives the current that it gives at rest."""
+        """Return the equations. Couplings not `kept` act as one machine at the mean angle."""
         angle = np.array([unit.values["delta"] for unit in self._units])
         rest = np.array([self._at_rest(unit) for unit in self._units]) * np.exp(1j * angle)
         rates = {}
@@ -95,8 +105,9 @@ class Symbolic:
             row, near = reduced[i] / unit.size, [i, *np.flatnonzero(kept[i]).tolist()]
             parts = [self._seen(i, j, complex(row[j])) for j in near]
             far = np.setdiff1d(np.arange(len(rest)), near)
-            held = complex(row[far] @ rest[far] * np.exp(-1j * angle[i]))
-            parts.append((_products((held.real,)), _products((held.imag,))))
+            if np.abs(row[far]).sum() > 1e-10 * np.abs(row).max():
+                lumped = complex(row[far] @ rest[far] * np.exp(-1j * angle.mean()))
+                parts.append(self._from_the_rest(i, lumped))
             if abs(row[-1]) > 1e-13 * np.abs(row).max():
                 (cos, sin), (real, imag) = self._turn(None, i), _parts(complex(row[-1]))
                 parts.append(

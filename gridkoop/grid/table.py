@@ -12,6 +12,7 @@ from gridkoop.recordings.tables import read_records
 
 _TRUE, _FALSE = ("true", "yes", "1", "wahr", "y"), ("false", "no", "0", "falsch", "n")
 _ALIASES = {"busid": "bus", "busno": "bus", "busnumber": "bus", "mbase": "snmva", "type": "model"}
+_ALIASES |= {"line": "trip", "branch": "trip", "opens": "trip"}
 _ALIASES |= {"xdp": "xd1", "td10": "td01", "tq10": "tq01", "td0p": "td01", "tq0p": "tq01"}
 
 

@@ -57,12 +57,16 @@ class Observables:
             kind = type(expression).__name__
             if variable.kind == "power":
                 kind = {"1/2": "sqrt", "-1/2": "1/sqrt"}.get(str(variable.exponent), "power")
-            label = f"{kind}(u{index - self._states + 1})"
+            label = f"{kind}({self._short_name(index)})"
         elif shifts:
             label = f"{variable.kind}({self._sum_label(argument)})"
         else:
             label = sympy.sstr(expression, full_prec=False)
         self._labels.append(label)
+
+    def _short_name(self, index: int) -> str:
+        """Name a variable's long argument; a cosine shares that of the sine before it."""
+        return f"u{index - self._states + (self._ring.variables[index].kind != 'cos')}"
 
     def _label(self, monomial: Monomial) -> str:
         parts = []
@@ -118,9 +122,10 @@ class Observables:
             variable = ring.variables[index]
             if depth == 1 and (difference := self._difference(variable)):
                 factor = poly.to_sympy(difference, self._factors)
+                long = len(difference) > _LONG // 4
+                rate = f"d{self._short_name(index)}/dt" if long else self._sum_label(difference)
                 for monomial in self.span(variable.slopes[0]):
-                    name = f"({self._sum_label(difference)})*{self._label(monomial)}"
-                    grouped[name] = factor * self._product(monomial)
+                    grouped[f"({rate})*{self._label(monomial)}"] = factor * self._product(monomial)
             elif depth == 1 and ring.rate_size(index) > _LONG:
                 name = f"d/dt {self._labels[index]}"
                 grouped[name] = elementary.along(variable.expression, rates)

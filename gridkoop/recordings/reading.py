@@ -120,7 +120,7 @@ def _from_table(
     for k in frame.columns.difference(timing):
         values = numeric(frame[k])
         stray = values.isna() & frame[k].notna()
-        if stray.sum() > values.notna().sum():
+        if stray.sum() > 10 * values.notna().sum():
             texts.append(names[k])
         elif stray.any():
             raise GridkoopError(

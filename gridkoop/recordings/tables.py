@@ -4,6 +4,7 @@ from typing import Any
 
 from gridkoop.errors import GridkoopError
 from gridkoop.files import PathLike, existing_file
+from gridkoop.recordings.channels import as_unit
 from gridkoop.registry import registry
 
 MAX_BYTES = 1_000_000_000
@@ -46,8 +47,21 @@ def header_cells(column: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(cell for cell in cells if cell and not cell.startswith("Unnamed: ")))
 
 
+def _is_units(row: tuple[object, ...]) -> bool:
+    cells = [str(cell).strip("()[]-– ") for cell in row]
+    return not cells[0] or any(map(as_unit, cells))
+
+
 def read_records(path: PathLike) -> Any:
-    """Return a table of records under plain names; rows of units under the names are dropped."""
+    """Return a table of records under its first row of names. A row of units is dropped."""
+    import pandas as pd
+
     frame = read_table(path, _MAX_RECORDS_BYTES)
-    names = [(*header_cells(column), "")[0] for column in frame.columns]
-    return frame.set_axis(names, axis=1)
+    columns = [column if isinstance(column, tuple) else (column,) for column in frame.columns]
+    names, *below = [*zip(*columns, strict=False)] or [("",) * len(columns)]
+    # Records that start with text look like further headers to a reader.
+    records = [row for row in below if not _is_units(row)]
+    first = frame.index.min() if len(frame) else 0
+    above = pd.DataFrame(records, range(first - len(records), first), range(len(names)))
+    body = frame.set_axis(range(len(names)), axis=1).astype(object)
+    return (pd.concat([above, body]) if records else body).set_axis(names, axis=1)

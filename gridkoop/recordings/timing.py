@@ -73,7 +73,7 @@ def find_time(
         ]
         t += numeric(frame[parts[0]]).to_numpy() / 1000 if parts else 0
         return t, [*clocks, *dates, *parts[:1]]
-    candidates = counted or (named if len(frame) == 1 else [])
+    candidates = counted or [k for k in named if len(frame) == 1 or frame[k].nunique() > 1]
     column = candidates[0] if candidates else _unnamed(frame, names, notes)
     values = numeric(frame[column])
     if (stray := values.isna() & frame[column].notna()).any():

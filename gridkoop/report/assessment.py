@@ -1,5 +1,6 @@
 """The report of `gridkoop assess`."""
 
+import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -25,12 +26,14 @@ _MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_
 def assessment_document(ranked: Sequence[Assessed]) -> Document:
     blocks: list[Block] = []
     if len(ranked) > 1:
+        shared = os.path.commonprefix([item.file for item in ranked])
+        folder = shared[: shared.rfind(os.sep) + 1]
         headers = ["file", "verdict", "separation, °", "strongest mode, Hz", "damping, %", "remark"]
         blocks.append(
             Table(
-                f"{len(ranked)} recordings, worst first",
+                f"Worst first, in {folder}" if folder else "Worst first",
                 headers,
-                [_summary(item) for item in ranked],
+                [[item.file.removeprefix(folder), *_summary(item)] for item in ranked],
             )
         )
     for item in ranked:
@@ -85,14 +88,7 @@ def _sheet_rows(item: Assessed) -> list[dict[str, Any]]:
 
 def _summary(item: Assessed) -> list[str]:
     if (result := item.result) is None:
-        return [
-            item.file,
-            "unreadable",
-            "–",
-            "–",
-            "–",
-            str(item.error).partition(": ")[2] or str(item.error),
-        ]
+        return ["unreadable", *"–––", str(item.error).partition(": ")[2] or str(item.error)]
     mode = result.modes.iloc[0] if len(result.modes) else {}
     remarks = ["poorly damped"] * result.poorly_damped
     if result.lost_at_s is not None:
@@ -100,7 +96,6 @@ def _summary(item: Assessed) -> list[str]:
     elif result.verdict == UNDETERMINED:
         remarks.insert(0, result.reason.partition(". ")[0].rstrip("."))
     return [
-        item.file,
         result.verdict,
         number(result.max_separation_deg, ".1f"),
         number(mode.get("frequency_hz"), ".3f"),
@@ -125,7 +120,7 @@ def _details(result: Assessment, brief: bool) -> list[Block]:
             else f"Disturbance at {number(result.disturbance_s, '.2f')} s. "
         )
         found = (
-            f"The modes explain {result.quality:.1%} of the motion."
+            f"The fit explains {result.quality:.1%} of the motion."
             if result.quality is not None
             else "No oscillation was found."
         )
@@ -174,7 +169,7 @@ def _pictures(result: Assessment) -> list[Block]:
         count = (result.record is not None) + (result.separation is not None)
         pictures.append(
             Picture(
-                "The whole record, with the window of the analysis shaded.",
+                "The record, less any common drift, with the window of the analysis shaded.",
                 partial(_record, result),
                 (9, 0.6 + 2.2 * count),
             )
@@ -229,6 +224,7 @@ def _record(result: Assessment, figure: Any) -> None:
             axes.axhline(180, color="#b3261e", linestyle="--", linewidth=1)
             axes.set(ylabel="separation, °", ylim=(0, min(max(200, axes.get_ylim()[1]), 720)))
         else:
+            axes.set_ylabel("in the file's unit")
             drawing.side_legend(axes)
     figure.axes[-1].set_xlabel("time, s")
 

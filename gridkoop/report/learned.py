@@ -199,6 +199,6 @@ def _certainty(run: Estimate, rejected: Any, figure: Any) -> None:
         color=drawing.ORANGE,
         markersize=3,
     )
-    ticks = range(0, len(names), max(1, len(names) // 10))
+    ticks = range(0, len(names), len(names) // 11 + 1)
     marks.set_yticks(ticks, [drawing.short(names[k], 14) for k in ticks])
     marks.set(xlabel="time, s", ylim=(-0.7, len(names) - 0.3))

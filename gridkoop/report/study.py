@@ -66,7 +66,7 @@ def study_document(study: Study) -> Document:
                     r["method"],
                     number(r["max_error"], ".3g")
                     if r["diverged_at_s"] is None
-                    else f"diverged at {r['diverged_at_s']:.2f} s",
+                    else f"diverged at {r['diverged_at_s']:.3g} s",
                     number(r["condition"], ".1e"),
                     number(r["spectral_radius"], ".4f"),
                 ]

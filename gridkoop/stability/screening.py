@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridkoop.errors import GridkoopError, IslandingError, within_limit
+from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
 from gridkoop.files import PathLike
 from gridkoop.grid.model import GridModel
-from gridkoop.grid.table import table_rows
+from gridkoop.grid.table import column_key, table_rows
 from gridkoop.grid.topology import label
 from gridkoop.parallel import Progress, each
 from gridkoop.registry import describe
@@ -116,6 +116,11 @@ def _listed(contingencies: Any) -> list[Fault]:
         for row in table_rows(contingencies, "contingency table"):
             if (bus := row.text("bus")) is None:
                 raise GridkoopError(f"{row.place}: the bus is empty.")
+            if len(row.cells) > 1 and "trip" not in map(column_key, row.columns):
+                raise GridkoopError(
+                    f"{row.place}: there is no column trip (it has {listing(row.columns)}). "
+                    "Name each branch there, as 16-17, or leave it empty."
+                )
             faults.append(Fault(bus, trip=row.text("trip")))
         return faults
     if not isinstance(contingencies, Iterable):

@@ -27,6 +27,9 @@ def penalised(data: gk.TrainingData, alpha: float | None) -> gk.Operator:
     if alpha is None:
         totals = (projected**2).sum(axis=0) + np.diag(steps.leftover).clip(0)
         weights = 1 / np.where(totals > 0, totals, np.inf)
+        if (carriers := data.dictionary.carriers) is not None:
+            # Only the states' own steps are used, and the others' are seldom in the span.
+            weights *= np.isin(np.arange(len(weights)), carriers[:, 0])
         trials = np.geomspace(1e-22, 1, 89)[:, None]
         lost = trials / (singular**2 + trials)
         errors = lost**2 @ (projected**2 @ weights) + np.diag(steps.leftover).clip(0) @ weights

@@ -17,6 +17,7 @@ _GROUPING = "['’ \u00a0\u202f\u2009]"
 _NUMBER = re.compile(
     rf"[-+−]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 )
+_LEDGER = re.compile(r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$")  # negatives as (1.5) or 1.5-
 _STAMP = re.compile(
     r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)"
     r"(?:[\d\s:.,+TZ_-]|[AaPp][Mm]|UTC|GMT)*"
@@ -24,7 +25,7 @@ _STAMP = re.compile(
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 60 and _NUMBER.fullmatch(cell) is not None
+    return len(cell) < 60 and _NUMBER.fullmatch(_LEDGER.sub(r"-\1\2", cell)) is not None
 
 
 def is_value(cell: str) -> bool:
@@ -40,7 +41,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
     """Return the decimal mark of a table, from the cells that can be read only one way."""
     votes, doubtful = {".": 0, ",": 0}, []
     for cell in filter(is_number, cells):
-        marks = re.findall("[.,]", cell)
+        marks, cell = re.findall("[.,]", cell), cell.strip("()-")
         if len(set(marks)) == 2:
             votes[marks[-1]] += 1
         elif len(marks) > 1:
@@ -69,6 +70,7 @@ def as_numbers(column: Any, decimal: str) -> Any:
         return text.astype(object).mask(missing)
     grouping = re.escape("," if decimal == "." else ".")
     plain = text.str.replace("−", "-").str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
+    plain = plain.str.replace(_LEDGER, r"-\1\2", regex=True)
     grouped = plain.str.fullmatch(
         rf"[-+]?[1-9]\d{{0,2}}(?:(?:{grouping}|{_GROUPING})\d{{3}})+(?:{re.escape(decimal)}\d*)?"
     )

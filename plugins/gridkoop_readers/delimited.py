@@ -22,6 +22,8 @@ MAX_BYTES = 1_000_000_000
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 20_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_MOST_WRAPPED = 200  # lines in one row
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _SPACED = re.compile(r"""'([^']*)'(?=\s|$)|"([^"]*)"|(\S+)""")
 
 
@@ -30,17 +32,14 @@ def read_delimited(path: Path) -> Any:
     if decoded is None:
         return None
     text, notes = decoded
-    lines = (
-        text.rstrip("\0\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .split("\n")
-    )
-    if not any(line.strip() for line in lines[:100_000]):
+    lines = _lines(text)
+    filled = sum(bool(line.strip()) for line in lines[:100_000])
+    if not filled:
         raise gk.GridkoopError("It holds only blank lines.")
     if lines[0].lstrip().startswith(("{", "<?xml", "<!DOC", "<html", "%PDF")):
         return None
+    if filled == 1:
+        raise gk.GridkoopError("It has one line, and so no rows of values.")
     stated = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0].strip("\r\n "))
     lines[0] = "" if stated else lines[0]
     rows = max(20, min(300, 100_000 // (max(map(len, lines[:50])) // 8 + 1)))
@@ -82,6 +81,22 @@ def _content(path: Path) -> bytes:
             return unpacked.read()
     except (OSError, EOFError, zlib.error) as error:
         raise gk.GridkoopError(f"Its gzip data is damaged or cut short: {error}.") from None
+
+
+def _lines(text: str) -> list[str]:
+    """Return the lines. Those of a quoted cell are joined, and leave blanks to keep the count."""
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    lines = text.rstrip("\0\x1a").split("\n")
+    for first in range(len(lines) if '"' in text else 0):
+        last, joined = first, lines[first]
+        while joined.count('"') % 2 and _OPEN_QUOTE.search(joined):
+            if (last := last + 1) == min(len(lines), first + _MOST_WRAPPED):
+                break
+            joined += " " + lines[last]
+        else:
+            lines[first : last + 1] = [joined, *[""] * (last - first)]
+    return lines
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -145,6 +160,8 @@ def _body(lines: list[str], header: Header, separator: str, decimal: str, notes:
 def _is_footer(rows: list[list[str]], width: int) -> bool:
     """Tell whether the second of two rows is text below the table, or is cut short."""
     before, last = rows
+    if re.fullmatch(r"(?i)(grand )?(totals?|summe?|mean|average|min|max)\W*", last[0]):
+        return is_value(before[0])
     if not any(map(is_value, last)):
         return any(last) and (
             sum(map(bool, last)) < sum(map(bool, before)) or any(map(is_value, before))

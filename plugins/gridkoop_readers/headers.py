@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridkoop_readers.cells import is_missing, is_value
+from gridkoop_readers.cells import is_missing, is_number, is_value
 
 Rows = list[list[str]]
 MOST_HEADER_ROWS = 500
@@ -37,14 +37,14 @@ def find_header(top: Rows, sample: Rows) -> Header:
 
     def is_body(row: list[str]) -> bool:
         cells = [row[k] for k in numeric if k < len(row) and not is_missing(row[k])]
-        values = sum(map(is_value, cells))
-        # A header may have numbers for names, but not in its first column.
-        return (
-            values > 0
-            and is_value(cells[0])
-            and 2 * values > len(cells)
-            and not row[0].startswith("#")
-        )
+        if not cells or row[0].startswith("#"):
+            return False
+        if is_value(cells[0]):
+            timed = is_number(row[0]) or (is_value(row[0]) and ":" in row[0])
+            return timed or 2 * sum(map(is_value, cells)) > len(cells)
+        # A header may have numbers for names, but whole ones, and not in its first column.
+        fractions = [cell for cell in cells if is_value(cell) and not cell.isdigit()]
+        return 2 * len(fractions) > len(cells) and any(map(str.isdigit, cells[0]))
 
     body = [is_body(row) for row in top]
     full = [k for k, row in enumerate(top) if body[k] and 2 * sum(map(bool, row)) > width]
@@ -53,7 +53,6 @@ def find_header(top: Rows, sample: Rows) -> Header:
         k
         for k, row in enumerate(top)
         if not body[k]
-        and not (any(body[:k]) and is_value(row[0]))
         and 2 * sum(map(bool, row)) > width
         and sum(j < k for j in full[:3]) < 3
         and any(body[k:])
