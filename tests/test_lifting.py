@@ -160,6 +160,11 @@ def test_the_result_is_deterministic():
     assert list(gk.lift(equations, True).equations.items()) == list(first.equations.items())
 
 
+def test_the_check_holds_where_only_some_exponentials_share_a_variable():
+    equations = {x: exp(-x / 10) * y, y: exp(-x / 20) + exp(-x / 18) / (1 + exp(-x / 80))}
+    assert gk.lift(equations, quadratic=True).check()
+
+
 def test_the_check_fails_on_a_wrong_equation():
     lifted = gk.lift(SWING)
     lifted.equations[lifted.symbols[-1]] *= 1.0001

@@ -110,9 +110,23 @@ def test_with_frozen_fluxes_any_mix_of_machines_is_the_classical_grid(net):
     assert ours == pytest.approx(theirs, abs=1e-6)
 
 
+def test_typical_values_do_not_depend_on_the_base_of_the_table(net):
+    sizes, options = np.array([4.0, 2.0, 1.5]), {"machine": "two-axis:governor", "typical": True}
+    own = pd.DataFrame({"bus": [0, 1, 2], "xd1": 0.25, "sn_mva": 100 * sizes})
+    common = pd.DataFrame({"bus": [0, 1, 2], "xd1": 0.25 / sizes})
+    first, second = (gk.from_pandapower(net, table, **options) for table in (own, common))
+    assert first.eigenvalues() == pytest.approx(second.eigenvalues(), abs=1e-6)
+    assert "Typical values, not data" in second.notes[0]
+
+
 def test_machines_are_chosen_from_the_command_line(cli):
     command = "simulate kundur --machine one-axis --machine 2=two-axis:exciter --json"
     assert cli(command).json["names"][8:] == ["eq1_1", "eq1_2", "eq1_3", "eq1_4", "ed1_2", "efd_2"]
+
+
+def test_a_cases_own_disturbance_carries_over_to_other_machines(cli):
+    run = cli("simulate smib --machine one-axis:exciter --typical --json").json
+    assert (run["names"], run["x"][0][1]) == (["delta", "omega", "eq1", "efd"], 12)
 
 
 def test_a_machine_with_no_q_axis_circuit_is_one_axis_and_says_so(case):

@@ -14,9 +14,9 @@ class Droop(gk.Machine):
 
     def __init__(self):
         self.parameters = {
-            "xf": gk.Parameter("pu", typical=0.15),  # filter and transformer
-            "mp": gk.Parameter("pu", typical=0.05),  # frequency droop
-            "mq": gk.Parameter("pu", typical=0.05),  # voltage droop
+            "xf": gk.Parameter("pu", typical=0.15, scales=-1),  # filter and transformer
+            "mp": gk.Parameter("pu", typical=0.05, scales=-1),  # frequency droop
+            "mq": gk.Parameter("pu", typical=0.05, scales=-1),  # voltage droop
             "Tf": gk.Parameter("s", typical=0.1),  # of the power filters
         }
 

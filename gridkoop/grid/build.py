@@ -1,6 +1,7 @@
 """`from_pandapower`, and other machine models for a grid that is already built."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from gridkoop.errors import GridkoopError, unknown
@@ -54,5 +55,9 @@ def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
     plant = Plant(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
     rebuilt = GridModel(plant, model.name, model.channels)
     rebuilt.scenario = model.scenario
+    if model.scenario.deviation:
+        moved = dict(zip(model.state_names, model.scenario.deviation, strict=True))
+        deviation = tuple(moved.get(name, 0.0) for name in rebuilt.state_names)
+        rebuilt.scenario = replace(model.scenario, deviation=deviation)
     tunable = rebuilt.tunable()
     return rebuilt.tuned({key: value for key, value in model.tunable().items() if key in tunable})

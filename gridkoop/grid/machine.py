@@ -9,15 +9,17 @@ import sympy
 
 @dataclass(frozen=True)
 class Parameter:
-    """A column of the machine table. Per-unit values are on the machine's own MVA base.
+    """A column of the machine table: positive, or with `may_be_zero` not negative.
 
-    It must be positive, or with `may_be_zero` not negative. `typical` stands in for a missing
-    value only when the user asks for typical values.
+    `typical`, on the machine's own rating, stands in for a missing value when the user asks for
+    that. On a fixed base the value goes with the rating to the power `scales`: 1 for an inertia,
+    -1 for an impedance or a droop, 0 for a time constant.
     """
 
     unit: str
     typical: float | None = None
     may_be_zero: bool = False
+    scales: int = 0
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ def commission(
             notes.append(f"Machine {site.name} is modelled as {other[0]}: {other[1]}")
         values, assumed = _parameters(site, kind, typical)
         if assumed:
-            guessed[listing(f"{name} = {values[name]:g}" for name in assumed)].append(site.name)
+            stated = (f"{name} = {kind.machine.parameters[name].typical:g}" for name in assumed)
+            guessed[listing(stated)].append(site.name)
         values["ws"] = 2 * math.pi * frequency_hz
         voltage = cmath.rect(magnitude, angle)
         current = (site.power / voltage).conjugate() * BASE_MVA / site.rating_mva
@@ -69,7 +70,7 @@ def commission(
         units.append(Unit(site, kind, values))
     notes += [
         f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the "
-        "machine's base."
+        "machine's own rating."
         for text, machines in guessed.items()
     ]
     return units, notes
@@ -83,18 +84,21 @@ def _listed_model(site: Site) -> str:
     return model
 
 
+def _rating_over_base(site: Site, kind: Kind) -> float:
+    """Judge the rating of a machine whose data is on 100 MVA: by its reactance, or its output."""
+    if site.row.number("sn_mva") is not None:
+        return 1.0
+    name = kind.machine.reactance
+    given, typical = site.row.number(name), kind.machine.parameters[name].typical
+    return typical / given if typical and given and given > 0 else max(1.25 * abs(site.power), 0.01)
+
+
 def _parameters(site: Site, kind: Kind, typical: bool) -> tuple[dict[str, float], list[str]]:
     row, values, assumed = site.row, {}, []
     for name, parameter in kind.machine.parameters.items():
         value = row.number(name)
         if value is None and typical and parameter.typical is not None:
-            # A typical value is on the machine's own rating, which a 100 MVA table does not give.
-            if row.number("sn_mva") is None and parameter.unit == "pu":
-                raise GridkoopError(
-                    f"{row.place}: a typical {name} needs the machine's rating. Give {name}, "
-                    "or put the table on the machines' own base with a column sn_mva."
-                )
-            value = parameter.typical
+            value = parameter.typical * _rating_over_base(site, kind) ** parameter.scales
             assumed.append(name)
         if value is None:
             if column_key(name) in map(column_key, row.columns):

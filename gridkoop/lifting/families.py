@@ -56,7 +56,8 @@ class Bases:
     start again, as the variables made from the coarser base are no longer wanted.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, largest: int = _LARGEST_MULTIPLE) -> None:
+        self._largest = largest
         self.refined = False
         self._families: dict[Hashable, list[tuple[Coefficient, int]]] = {}
 
@@ -69,7 +70,7 @@ class Bases:
             if share is None:
                 continue
             needed = max(largest * share.denominator, abs(share.numerator))
-            if needed <= _LARGEST_MULTIPLE:
+            if needed <= self._largest:
                 self.refined |= share.denominator > 1
                 bases[position] = ratio(base, share.denominator), needed
                 return bases[position][0], share.numerator

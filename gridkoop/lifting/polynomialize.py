@@ -41,10 +41,13 @@ class Polynomialization:
     """
 
     def __init__(
-        self, equations: Mapping[sympy.Symbol, sympy.Expr], forms: Sequence[sympy.Expr] = ()
+        self,
+        equations: Mapping[sympy.Symbol, sympy.Expr],
+        forms: Sequence[sympy.Expr] = (),
+        bases: Bases | None = None,
     ) -> None:
         self.equations, self._forms = dict(equations), forms
-        self._bases = Bases()
+        self._bases = bases or Bases()
         self._build()
         while self._bases.refined:
             self._bases.refined = False

@@ -8,9 +8,11 @@ from gridkoop.errors import GridkoopError
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.expressions import substituted
+from gridkoop.lifting.families import Bases
 from gridkoop.lifting.polynomial import Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
 
+_SHARED = 200
 _ROUNDING = 1e-11  # of float coefficients, relative to the terms that cancel in them
 
 
@@ -33,7 +35,8 @@ def verify(
             set().union(*(side.free_symbols for side in sides)) & original.keys(), key=str
         )
         system = dict(zip(sympy.symbols("left right", cls=sympy.Dummy), sides, strict=True))
-        ring = Polynomialization(system | dict.fromkeys(used, sympy.S.Zero))
+        # Whichever terms the lifting let share a variable must share one here as well.
+        ring = Polynomialization(system | dict.fromkeys(used, sympy.S.Zero), bases=Bases(_SHARED))
         left, right = ring.fields[:2]
         for index in reversed(range(len(ring.variables))):
             left, right = _eliminate(index, ring.variables, left, right)

@@ -72,7 +72,9 @@ def learned_clearing_time(
         half = student.ppf((1 + level) / 2, len(losses) - 1) * losses.std(ddof=1)
         # Resampling does not show the error of a structure that does not fit.
         half = math.hypot(half, min(learned.knowledge.misfit.share, 1) * loss)
-        low, high = min(round(losses.mean() - half), loss), max(round(losses.mean() + half), loss)
+        # Where resampling shifts the answer, the truth may lie as far to the other side.
+        middle, shift = losses.mean(), abs(losses.mean() - loss)
+        low, high = round(min(middle - half, loss - shift)), round(max(middle + half, loss + shift))
         interval = (max(low - 1, 0) / 1000, min(high - 1, own.longest) / 1000)
         if high - low > _WIDEST * loss:
             messages.append(

@@ -22,7 +22,8 @@ from gridkoop.system.trajectory import Trajectory
 
 BASELINES = ("linear", "poly", "rbf")
 _WIDEST_OPERATOR = 1_200  # beyond it an operator takes minutes, and more data than a study has
-_MOST_FULLY_COUPLED = 60
+_MOST_FULLY_COUPLED = 100
+_MOST_PAIRS = 8_000
 
 Step = Callable[[str], None]
 
@@ -79,7 +80,8 @@ def run_study(
     if after.separation_limit and after.watch(truth.x).max() > after.separation_limit:
         notes.append("The system does not survive this disturbance, so errors grow without bound.")
     space, outcomes = Space.of(after), []
-    lie = "lie" if len(model.angles) <= _MOST_FULLY_COUPLED else "lie:couplings=8"
+    count = len(model.angles) if model.frequency_hz else 0
+    lie = "lie" if count <= _MOST_FULLY_COUPLED else f"lie:couplings={_MOST_PAIRS // count}"
     for name in names or (lie, *BASELINES):
         step(f"Learning with {name}")
         try:
@@ -135,10 +137,10 @@ def _outcomes(
             f"A study predicts from one state, and the dictionary {name} needs a history."
         )
     wide = len(observables) > _WIDEST_OPERATOR
-    # Fluxes and controls barely move in a short run, which leaves an operator ill conditioned.
-    stiff = 0 < 2 * len(observables.space.speeds) < len(observables.space.names)
+    # An operator suits swings alone: other states are often slow, stiff or strongly curved.
+    other = 2 * len(observables.space.speeds) < len(observables.space.names)
     chosen = estimator or (
-        "generator" if observables.structure and (wide or noisy or stiff) else "edmd"
+        "generator" if observables.structure and (wide or noisy or other) else "edmd"
     )
     outcomes = []
     # The study lays these warnings out itself: a baseline is there to fail.

@@ -8,14 +8,14 @@ from typing import Any
 import gridkoop as gk
 
 _SWING = {
-    "H": gk.Parameter("s", typical=5.0),
-    "xd1": gk.Parameter("pu", typical=0.25),
-    "D": gk.Parameter("pu", typical=5.0, may_be_zero=True),
+    "H": gk.Parameter("s", 5.0, scales=1),
+    "xd1": gk.Parameter("pu", 0.25, scales=-1),
+    "D": gk.Parameter("pu", 5.0, may_be_zero=True, scales=1),
 }
-_FIELD = {"xd": gk.Parameter("pu", typical=1.8), "Td01": gk.Parameter("s", typical=7.0)}
-_DAMPER = {"xq": gk.Parameter("pu", typical=1.7), "Tq01": gk.Parameter("s", typical=0.7)}
-_EXCITER = {"KA": gk.Parameter("gain", typical=20.0), "TA": gk.Parameter("s", typical=0.2)}
-_GOVERNOR = {"R": gk.Parameter("pu", typical=0.05), "TG": gk.Parameter("s", typical=5.0)}
+_FIELD = {"xd": gk.Parameter("pu", 1.8, scales=-1), "Td01": gk.Parameter("s", 7.0)}
+_DAMPER = {"xq": gk.Parameter("pu", 1.7, scales=-1), "Tq01": gk.Parameter("s", 0.7)}
+_EXCITER = {"KA": gk.Parameter("gain", 20.0), "TA": gk.Parameter("s", 0.2)}
+_GOVERNOR = {"R": gk.Parameter("pu", 0.05, scales=-1), "TG": gk.Parameter("s", 5.0)}
 
 
 class Classical(gk.Machine):
