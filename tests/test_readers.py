@@ -190,6 +190,17 @@ def test_a_file_past_the_limit_is_refused_before_it_is_read():
         gk.read("huge.csv")
 
 
+def test_a_hexadecimal_tag_that_looks_like_a_huge_exponent_does_no_harm():
+    tags = ["tag", "1e3333333333", *["c0ffee"] * (len(T) - 1)]
+    assert_clean(read_text([f"{row},{tag}" for row, tag in zip(lines(), tags, strict=True)]))
+    assert_clean(gk.read(CLEAN.assign(tag=tags[1:])))
+
+
+def test_dates_that_mix_time_zones_with_none_are_read():
+    rows = ["Time,a", "2025-04-03 23:59:59,1", "2025-04-04T00Z 00:00:00,2", "2025-04-04 00:00:01,3"]
+    assert read_text(rows).t.tolist() == [0, 1, 2]
+
+
 SEEDS = ["\n".join(lines()[:12]).encode(), "\n".join(lines(";", ",")[:12]).encode(), psse_bytes()]
 PIECES = st.sampled_from(
     [b'"', b"\n", b",", b";", b" ", b"\t", b"e999", b":", b"\0", b"'", b"#", b"-"]

@@ -187,6 +187,10 @@ def predict(
 
     if sum(map(bool, (deviation, x0, source))) != 1:
         raise GridkoopError("Say where to start with one of --deviation, --x0 and --from.")
+    if not source and (
+        at is not None or any((mappings, angle_unit, speed_unit, time, time_unit, rate))
+    ):
+        raise GridkoopError("--at, --map, --time, --rate and the unit flags go with --from.")
     outputs, koopman, origin = checked_outputs(output, [model, source]), gk.load(model), 0.0
     names = koopman.state_names
     if source:

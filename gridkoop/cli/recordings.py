@@ -59,6 +59,8 @@ def estimate(
     notes = list(recording.notes)
     with progress("Estimating"):
         if model.endswith(".gk") or zipfile.is_zipfile(model):
+            if machine or typical:
+                raise GridkoopError("--machine and --typical go with a case, not a saved model.")
             koopman = gk.load(model)
         else:
             case = o.model_of(model, machine, typical)

@@ -11,6 +11,7 @@ from gridkoop.system.measure import measure
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
+_LARGEST = 1e30
 _LONGEST = 50_000  # samples in one piece of a run
 
 
@@ -37,9 +38,11 @@ def usable_runs(
         t = t[len(t) - len(x) :]
         keep = np.ones(len(t), bool)
         keep[:-1] = t[1:] > t[:-1]
-        if not np.isfinite(x).all():
-            if np.isinf(x).any():
-                raise GridkoopError(f"Run {number} holds an infinite value; mark gaps with NaN.")
+        if x.size and not -_LARGEST < x.min() <= x.max() < _LARGEST:
+            if (np.abs(x) >= _LARGEST).any():
+                raise GridkoopError(
+                    f"Run {number} holds a value beyond {_LARGEST:g}; mark gaps with NaN."
+                )
             keep &= np.isfinite(x).all(axis=1)
         if isinstance(run, Simulation):
             keep &= t >= run.stages[-1][0] - 1e-9

@@ -72,7 +72,7 @@ def _days(days: Any, notes: list[str]) -> FloatArray:
         with contextlib.suppress(ValueError, OverflowError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             first = day_first and not re.match(r"\d{4}", distinct[0])
-            parsed = pd.to_datetime(distinct, dayfirst=first, format="mixed")
+            parsed = pd.to_datetime(distinct, dayfirst=first, format="mixed", utc=True)
             if not parsed.isna().any():
                 readings.append((parsed - parsed[0]).total_seconds().to_numpy())
     if not readings:

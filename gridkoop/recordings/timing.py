@@ -18,9 +18,18 @@ _NAMED = re.compile(
 
 
 def numeric(column: Any) -> Any:
-    import pandas as pd
+    """Return a column as floats, with NaN for what is no number."""
+    if column.dtype.kind in "fiub":
+        return column.astype(float)
+    # Not pandas.to_numeric, which crashes the interpreter on an exponent of ten digits.
+    return column.astype(object).map(_as_float).astype(float)
 
-    return pd.to_numeric(column, errors="coerce").astype(float)
+
+def _as_float(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
 
 
 def find_time(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ _MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_
 def assessment_document(ranked: Sequence[Assessed]) -> Document:
     blocks: list[Block] = []
     if len(ranked) > 1:
-        shared = os.path.commonprefix([item.file for item in ranked])
-        folder = shared[: shared.rfind(os.sep) + 1]
+        folders = (f"{parent}{os.sep}" for parent in Path(ranked[0].file).parents)
+        folder = next((f for f in folders if all(i.file.startswith(f) for i in ranked)), "")
         headers = ["file", "verdict", "separation, °", "strongest mode, Hz", "damping, %", "remark"]
         blocks.append(
             Table(

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import pandas as pd
-
 import gridkoop as gk
 
 MISSING = {
@@ -18,6 +16,7 @@ _NUMBER = re.compile(
     rf"[-+−]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 )
 _LEDGER = re.compile(r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$")  # negatives as (1.5) or 1.5-
+_FLOAT = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _STAMP = re.compile(
     r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)"
     r"(?:[\d\s:.,+TZ_-]|[AaPp][Mm]|UTC|GMT)*"
@@ -77,8 +76,8 @@ def as_numbers(column: Any, decimal: str) -> Any:
     plain = plain.mask(
         grouped, plain[grouped].str.replace(f"{grouping}|{_GROUPING}", "", regex=True)
     )
-    numbers = pd.to_numeric(
-        plain.str.replace(decimal, ".").astype(object).mask(missing), errors="coerce"
-    ).astype(float)
+    plain = plain.str.replace(decimal, ".")
+    # Not pandas.to_numeric, which crashes the interpreter on an exponent of ten digits.
+    numbers = plain.astype(object).where(plain.str.fullmatch(_FLOAT)).astype(float)
     stray = numbers.isna() & ~missing
     return numbers.astype(object).mask(stray, text.astype(object)) if stray.any() else numbers
