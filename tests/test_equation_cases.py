@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import gridkoop as gk
 from gridkoop.casefiles.parser import parse
+from manual import example
 
 x, y = sympy.symbols("x y")
 PENDULUM = """
@@ -145,7 +146,7 @@ def test_every_command_works_on_equations(cli):
 
 
 def test_lie_predicts_a_spike_from_data_below_the_threshold_and_the_baselines_do_not(cli):
-    neuron = Path(__file__).parents[1] / "docs/examples/neuron.toml"
+    neuron = example("neuron.toml")
     rows = cli("study", neuron, "--estimator generator --json").json["predictions"]
     errors = {r["dictionary"]: r["max_error"] or np.inf for r in rows if r["method"] == "relift"}
     assert errors["lie"] < 1

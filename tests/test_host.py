@@ -134,13 +134,6 @@ def test_light_commands_import_nothing_heavy(command, banned):
     assert not imported & banned
 
 
-def test_every_public_name_loads_and_is_documented():
-    manual = (Path(__file__).parents[1] / "docs/api.md").read_text()
-    for name in gk.__all__:
-        assert getattr(gk, name) is not None
-        assert f"`{name}" in manual
-
-
 def test_a_failed_write_leaves_the_old_file_and_no_draft(monkeypatch):
     def full(_descriptor):
         raise OSError(28, "No space left on device")

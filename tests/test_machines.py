@@ -1,7 +1,6 @@
 """Generator models and events, against the unreduced network and against their limits."""
 
 import runpy
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -11,10 +10,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gridkoop as gk
+from manual import example
 from oracles import after_fault, angle_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-DROOP = Path(__file__).parents[1] / "docs/examples/droop.py"
 # Anderson and Fouad's machines, with controls of our choosing.
 TABLE = pd.DataFrame(
     {
@@ -145,7 +144,7 @@ def test_lie_lifts_the_exciters_square_root_and_predicts_with_it(net):
 
 
 def test_an_inverter_plugin_simulates_lifts_fits_and_predicts(net):
-    gk.register(DROOP)
+    gk.register(example("droop.py"))
     table = TABLE.assign(
         model=["classical", "classical", "droop"], xf=0.15, mp=0.05, mq=0.05, Tf=0.1
     )
@@ -161,7 +160,7 @@ def test_an_inverter_plugin_simulates_lifts_fits_and_predicts(net):
 
 
 def test_a_machine_that_does_not_start_at_rest_is_refused(net):
-    class Restless(runpy.run_path(DROOP)["Droop"]):
+    class Restless(runpy.run_path(example("droop.py"))["Droop"]):
         def initial(self, p, voltage, current):
             return super().initial(p, voltage, current) | {"pref": 0.0}
 

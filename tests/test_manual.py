@@ -1,0 +1,62 @@
+"""The manual's examples run, and its reference is complete."""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+
+import gridkoop as gk
+from gridkoop.cli import app
+from manual import PAGES, ROOT, blocks
+
+RUNNABLE = [page for page in PAGES if {"sh", "python", "pycon"} & {b[0] for b in blocks(page)}]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_order(page, cli):
+    names = {}
+    for language, file, text in blocks(page):
+        if file:
+            Path(file).write_text(text)
+        elif language == "python":
+            exec(text, names)  # noqa: S102
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        elif language == "sh":
+            for command in re.findall(r"^gridkoop (.*)", text, re.M):
+                outcome = cli(*map(Path, shlex.split(command, comments=True)))
+                assert outcome.status == 0, outcome.err
+                assert "Warning" not in outcome.err or command.startswith("assess")
+
+
+def test_docstring_examples_run():
+    from gridkoop.lifting import lifted
+
+    assert doctest.testmod(lifted) == (0, 3)
+
+
+def test_every_public_name_loads_and_is_documented():
+    text = (ROOT / "docs/api.md").read_text()
+    for name in gk.__all__:
+        assert callable(getattr(gk, name))
+        assert f"`{name}" in text
+
+
+def test_every_command_and_flag_is_documented_and_no_other():
+    text, commands = (ROOT / "docs/cli.md").read_text(), typer.main.get_command(app).commands
+    flags = {f for c in commands.values() for p in c.params for f in (*p.opts, *p.secondary_opts)}
+    assert set(re.findall(r"--\w[\w-]*", text)) - {"--help"} == {f for f in flags if "--" in f}
+    assert all(f"| `{name}" in text for name in commands)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
