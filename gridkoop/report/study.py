@@ -17,10 +17,9 @@ _MOST_MODES = 15
 
 
 def study_document(study: Study) -> Document:
-    model, first, run = study.model, study.outcomes[0], study.training[0]
+    model, run = study.model, study.training[0]
+    shown = min(len(study.modes), _MOST_MODES)
     rows = [_row(outcome, bool(study.space.angles.size)) for outcome in study.outcomes]
-    error = "largest angle error, rad" if study.space.angles.size else "largest error"
-    modes = study.modes.head(_MOST_MODES)
     blocks: list[Block] = [
         Text(
             f"Trained on {len(study.training)} mild runs of {run.t[-1]:g} s. Predicting "
@@ -32,47 +31,8 @@ def study_document(study: Study) -> Document:
             partial(swing_curves, study),
             (9, 3.6),
         ),
-        Table(
-            f"Modes learned with {first.dictionary}, beside the linearised ones"
-            + f" (slowest {_MOST_MODES} of {len(study.modes)})" * (len(study.modes) > _MOST_MODES),
-            ["learned, Hz", "linearised, Hz", "learned damping, %", "linearised, %", "most in"],
-            [
-                [
-                    number(m.frequency_hz, ".4f"),
-                    number(m.linearised_frequency_hz, ".4f"),
-                    number(m.damping_pct, ".2f"),
-                    number(m.linearised_damping_pct, ".2f"),
-                    m.dominant_state,
-                ]
-                for m in modes.itertuples()
-            ],
-        ),
-        Table(
-            "Predictions against the simulator",
-            [
-                "dictionary",
-                "observables",
-                "estimator",
-                "method",
-                error,
-                "condition",
-                "spectral radius",
-            ],
-            [
-                [
-                    r["dictionary"],
-                    str(r["observables"]),
-                    r["estimator"],
-                    r["method"],
-                    number(r["max_error"], ".3g")
-                    if r["diverged_at_s"] is None
-                    else f"diverged at {r['diverged_at_s']:.3g} s",
-                    number(r["condition"], ".1e"),
-                    number(r["spectral_radius"], ".4f"),
-                ]
-                for r in rows
-            ],
-        ),
+        _mode_table(study),
+        _prediction_table(rows, bool(study.space.angles.size)),
         *notes(study.notes),
         Picture(
             "Error by dictionary: solid when lifted anew at each step, dotted by the linear "
@@ -85,12 +45,12 @@ def study_document(study: Study) -> Document:
             partial(_spectrum, study),
         ),
     ]
-    if len(study.space.speeds) > 1 and len(modes):
+    if len(study.space.speeds) > 1 and shown:
         blocks.append(
             Picture(
                 "Mode shapes: red machines swing against blue ones.",
                 partial(_shapes, study),
-                (9, 1.2 + 0.24 * len(modes)),
+                (9, 1.2 + 0.24 * shown),
             )
         )
     if len(model.states) == 2:
@@ -105,6 +65,34 @@ def study_document(study: Study) -> Document:
         "notes": study.notes,
     }
     return Document(f"Koopman study of {model.name}", blocks, data, pd.DataFrame(rows))
+
+
+def _mode_table(study: Study) -> Table:
+    title = f"Modes learned with {study.outcomes[0].dictionary}, beside the linearised ones"
+    if len(study.modes) > _MOST_MODES:
+        title += f" (slowest {_MOST_MODES} of {len(study.modes)})"
+    rows = [
+        [
+            *(number(hz, ".4f") for hz in (m.frequency_hz, m.linearised_frequency_hz)),
+            *(number(pct, ".2f") for pct in (m.damping_pct, m.linearised_damping_pct)),
+            m.dominant_state,
+        ]
+        for m in study.modes.head(_MOST_MODES).itertuples()
+    ]
+    headers = ["learned, Hz", "linearised, Hz", "learned damping, %", "linearised, %", "most in"]
+    return Table(title, headers, rows)
+
+
+def _prediction_table(rows: list[dict[str, Any]], angles: bool) -> Table:
+    names, cells = ["dictionary", "observables", "estimator", "method"], []
+    for row in rows:
+        at = row["diverged_at_s"]
+        error = number(row["max_error"], ".3g") if at is None else f"diverged at {at:.3g} s"
+        diagnosis = number(row["condition"], ".1e"), number(row["spectral_radius"], ".4f")
+        cells.append([*(str(row[name]) for name in names), error, *diagnosis])
+    what = "largest angle error, rad" if angles else "largest error"
+    headers = [*names, what, "condition", "spectral radius"]
+    return Table("Predictions against the simulator", headers, cells)
 
 
 def _has_operator(study: Study, outcome: Outcome) -> bool:

@@ -1,6 +1,7 @@
 """Whether the machines stayed in step, from their rotor angles."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from gridkoop.errors import listing
 from gridkoop.recordings.channels import RADIANS
 from gridkoop.recordings.reading import Recording
 from gridkoop.stability.criterion import separating
+from gridkoop.system.trajectory import Trajectory
 
 STABLE, UNSTABLE, UNDETERMINED = "stable", "unstable", "undetermined"
 _LIMIT = 180.0
@@ -51,15 +53,28 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
             "are degrees."
         )
         units, assumed = [c.unit if c.stated else "deg" for c in channels], []
-    flag = f"Say which with --unit 'REGEX=deg' or 'REGEX=rad' for {listing(assumed or names, 3)}."
     if not all(units):
-        return Verdict(UNDETERMINED, f"The rotor angles could be in degrees or in radians. {flag}")
+        return Verdict(
+            UNDETERMINED,
+            f"The rotor angles could be in degrees or in radians. {_say_which(assumed or names)}",
+        )
     if assumed:
         notes.append(
             "The rotor angles have no stated unit; by their names, they were taken as radians."
         )
     angles = np.degrees(raw * [RADIANS[unit] for unit in units])
-    angles = _same_turn(angles, references, notes)
+    return _of_angles(
+        Trajectory(t, _same_turn(angles, references, notes), names), references, assumed
+    )
+
+
+def _say_which(names: Sequence[str]) -> str:
+    return f"Say which with --unit 'REGEX=deg' or 'REGEX=rad' for {listing(names, 3)}."
+
+
+def _of_angles(run: Trajectory, references: tuple[float, ...], assumed: list[str]) -> Verdict:
+    """Judge rotor angles in degrees, of which those named in `assumed` had no stated unit."""
+    t, angles, names = run.t, run.x, run.names
     separation = _spread(angles, references)
     known = np.flatnonzero(np.isfinite(angles).sum(axis=1) + len(references) >= 2)
     if len(known) < 3:
@@ -78,7 +93,8 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
         if assumed and separation[known[-1]] < 0.7 * largest:
             return Verdict(
                 UNDETERMINED,
-                f"In radians the machines slip and come back; in degrees they only swing. {flag}",
+                "In radians the machines slip and come back; in degrees they only swing. "
+                + _say_which(assumed),
             )
         before = known[known < at][-1]
         lost = float(np.interp(_LIMIT, separation[[before, at]], t[[before, at]]))

@@ -32,35 +32,10 @@ def ringdown(
 ) -> tuple[float | None, float, float]:
     """Return when the disturbance came, if the record shows it, and the window to analyse."""
     t, dt = signals.t, signals.dt
-    swing = signals.x - ndimage.gaussian_filter1d(
-        signals.x, min(max(0.8 / dt, 1.5), len(t) / 8), axis=0, mode="nearest"
-    )
-    power = (swing**2).sum(axis=1) * signals.valid
-    hz = np.fft.rfftfreq(len(t), dt)
-    spectrum = (
-        np.abs(np.fft.rfft(np.clip(swing, *np.quantile(swing, [0.01, 0.99])), axis=0)) ** 2
-    ).sum(axis=1)
-    period = 1 / max(
-        hz[np.argmax(spectrum * (hz <= band[1]))], 3 / (t[-1] - t[0]), min(0.2, 0.1 / dt)
-    )
+    power, period = _swing_power(signals, band)
     cycle = max(round(period / dt), 4)
     envelope = np.sqrt(ndimage.uniform_filter1d(power, 2 * cycle, mode="reflect").clip(0))
-    # A step is large but brief; the lasting level finds an oscillation in a long record.
-    lasting = (
-        ndimage.minimum_filter1d(envelope, 6 * cycle)
-        if len(t) > 2 * _MOST_CYCLES * cycle
-        else envelope
-    )
-    crest = int(np.argmax(lasting))
-    background = float(np.quantile(envelope, 0.1))
-    level = (
-        max(2 * background, 0.003 * envelope[crest]) if envelope[crest] > 4 * background else 0.0
-    )
-    low = np.flatnonzero(envelope <= level)
-    first, last = low[low < crest].max(initial=-1) + 1, low[low > crest].min(initial=len(t)) - 1
-    first = max(first, crest - _MOST_CYCLES * cycle)
-    crest = first + int(np.argmax(envelope[first : min(last, crest + 6 * cycle) + 1]))
-
+    first, crest, last = _burst(envelope, cycle)
     onset = _onset(signals)
     if onset is not None and onset >= t[first] - 4 * period:
         disturbed: float | None = onset
@@ -93,6 +68,47 @@ def ringdown(
     ):
         end = later[0] - 2 * dt
     return disturbed, float(min(start, t[max(len(t) - 12, 0)])), float(end)
+
+
+def _swing_power(signals: Even, band: tuple[float, float]) -> tuple[FloatArray, float]:
+    """Return the squared swing about the slow trend at each time, and its main period."""
+    t, dt = signals.t, signals.dt
+    swing = signals.x - ndimage.gaussian_filter1d(
+        signals.x, min(max(0.8 / dt, 1.5), len(t) / 8), axis=0, mode="nearest"
+    )
+    power = (swing**2).sum(axis=1) * signals.valid
+    hz = np.fft.rfftfreq(len(t), dt)
+    spectrum = (
+        np.abs(np.fft.rfft(np.clip(swing, *np.quantile(swing, [0.01, 0.99])), axis=0)) ** 2
+    ).sum(axis=1)
+    period = 1 / max(
+        hz[np.argmax(spectrum * (hz <= band[1]))], 3 / (t[-1] - t[0]), min(0.2, 0.1 / dt)
+    )
+    return power, float(period)
+
+
+def _burst(envelope: FloatArray, cycle: int) -> tuple[int, int, int]:
+    """Return where the strongest oscillation rises from the background, crests, and fades."""
+    # A step is large but brief; the lasting level finds an oscillation in a long record.
+    lasting = (
+        ndimage.minimum_filter1d(envelope, 6 * cycle)
+        if len(envelope) > 2 * _MOST_CYCLES * cycle
+        else envelope
+    )
+    crest = int(np.argmax(lasting))
+    background = float(np.quantile(envelope, 0.1))
+    level = (
+        max(2 * background, 0.003 * envelope[crest]) if envelope[crest] > 4 * background else 0.0
+    )
+    low = np.flatnonzero(envelope <= level)
+    first, last = (
+        low[low < crest].max(initial=-1) + 1,
+        low[low > crest].min(initial=len(envelope)) - 1,
+    )
+    first = max(first, crest - _MOST_CYCLES * cycle)
+    crest = first + int(np.argmax(envelope[first : min(last, crest + 6 * cycle) + 1]))
+
+    return int(first), int(crest), int(last)
 
 
 def _onset(signals: Even) -> float | None:
