@@ -122,6 +122,17 @@ def test_a_common_drift_of_many_turns_is_stable_wrapped_or_not():
         assert result.modes.eigenvalue.tolist() == pytest.approx([-0.3 + 5j], abs=1e-3)
 
 
+def test_machines_that_leave_an_infinite_bus_together_are_unstable_or_noted(case):
+    run = gk.simulate(case("ne39-paper"), 5, fault=gk.Fault(16, duration=0.135))
+    assert gk.assess(run).verdict == "unstable"
+    assert any("infinite bus" in note for note in gk.assess(run.to_frame()).notes)
+
+
+def test_a_window_too_short_for_close_modes_says_so(ne39):
+    result = gk.assess(gk.simulate(ne39, 3, fault=gk.Fault(29, duration=0.02)))
+    assert any("too short to tell close modes apart" in text for text in result.warnings)
+
+
 def test_the_machine_that_runs_away_is_named_with_its_time():
     result = gk.assess(angles(0 * T, 0 * T + 10, 20 + 10 * T**2))
     assert (result.verdict, result.lost_machines) == ("unstable", ("G3 rotor angle (deg)",))

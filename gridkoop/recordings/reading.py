@@ -78,13 +78,18 @@ def _described(run: Trajectory) -> Recording:
     if isinstance(run, Recording):
         return run
     channels = [describe_channel(name, (name,)) for name in run.names]
+    x = run.x
     if isinstance(run, Simulation):
         model = run.stages[0][1]
         channels = [
             replace(c, unit=unit, stated=bool(unit))
             for c, unit in zip(channels, model.units, strict=True)
         ]
-    return Recording(run.t, run.x, run.names, notes=run.notes, channels=tuple(channels))
+        if len(model.angles) > 1 and model.watch.references:
+            channels.append(Channel("infinite bus", "rotor angle", "rad", stated=True))
+            x = np.column_stack([x, np.full(len(x), model.watch.references[0])])
+    names = [channel.name for channel in channels]
+    return Recording(run.t, x, names, notes=run.notes, channels=tuple(channels))
 
 
 def _names(headers: list[tuple[str, ...]], notes: list[str]) -> list[str]:

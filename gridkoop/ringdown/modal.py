@@ -20,6 +20,7 @@ from gridkoop.ringdown.window import ringdown, switching_times
 from gridkoop.system.trajectory import Trajectory
 
 _LEAST_QUALITY = 0.8
+_ROUGH_DAMPING = 1.5  # points
 
 
 @dataclass
@@ -122,6 +123,11 @@ def _doubts(found: Identified, signals: Even) -> Iterator[str]:
     if found.modes and found.modes[0]["frequency_hz"] * np.ptp(signals.t) < 2.5:
         yield "The window holds under 2.5 cycles of the strongest mode, so its damping is rough."
     for mode in found.modes:
+        if (half := mode["damping_high_pct"] - mode["damping_pct"]) > _ROUGH_DAMPING:
+            yield (
+                f"The damping at {mode['frequency_hz']:.3f} Hz is uncertain by ±{half:.2g} points. "
+                "The window may be too short to tell close modes apart."
+            )
         if mode["frequency_hz"] > 0.4 / signals.dt:
             yield (
                 f"The mode at {mode['frequency_hz']:.3f} Hz is near the Nyquist limit of "

@@ -63,9 +63,14 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
             "The rotor angles have no stated unit; by their names, they were taken as radians."
         )
     angles = np.degrees(raw * [RADIANS[unit] for unit in units])
-    return _of_angles(
-        Trajectory(t, _same_turn(angles, references, notes), names), references, assumed
-    )
+    angles = _same_turn(angles, references, notes)
+    drift = np.fmin.reduce(np.fmax.reduce(angles) - np.fmin.reduce(angles))
+    if not references and drift > 2 * _LIMIT:
+        notes.append(
+            f"All rotor angles drift by {drift:.0f}° or more. If the grid has an infinite bus, "
+            "that is a loss of synchronism: add its angle as a column."
+        )
+    return _of_angles(Trajectory(t, angles, names), references, assumed)
 
 
 def _say_which(names: Sequence[str]) -> str:
