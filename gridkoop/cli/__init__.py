@@ -38,7 +38,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "reproduce": learning.reproduce,
 }
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_command)
+    app.command(_name, short_help=_command.__doc__)(_command)
 
 
 def _version(asked: bool) -> None:
