@@ -92,11 +92,13 @@ def _kalman_row(model, koopman, true):
             estimate.x, true.x + estimate.std, robust.run(clean).x, robust.run(dirty, known).x,
             plain.run(dirty, known).x, robust.run(clean, rough, std).x,
             oracles.extended_kalman(model, clean, rough, std, 0.01),
+            oracles.extended_kalman(model, clean, known, 0.02 * koopman.extent.rms, 0.01),
         ])  # fmt: skip
-    base, band, unknown, dirty, naive, ours, theirs = (np.array(runs) - true.x).swapaxes(0, 1)
+    base, band, unknown, dirty, naive, ours, theirs, best = np.swapaxes(runs - true.x, 0, 1)
     return [
         *(np.abs(errors[..., model.angles]).max() for errors in (base, unknown)),
         *(rms(ours[..., k]) / rms(theirs[..., k]) for k in (model.angles, model.speeds)),
+        *(rms(base[..., k]) / rms(best[..., k]) for k in (model.angles, model.speeds)),
         *(rms(errors) / rms(base) for errors in (dirty, naive)),
         100 * np.mean(np.abs(base) <= 1.96 * band),
         rms(band[..., model.angles]) / rms(base[..., model.angles]),
@@ -113,7 +115,8 @@ def kalman():
     } | {"ne39": (ne39, ten, oracles.after_fault(ne39, 16, 0.17))}
     figures = [
         "largest angle error, rad", "the same with no `x0`", "RMS over the EKF's, angles",
-        "RMS over the EKF's, speeds", "RMS with bad data over clean", "the same, plain filter",
+        "RMS over the EKF's, speeds", "the same from the true start, angles",
+        "the same from the true start, speeds", "RMS with bad data over clean", "the same, plain filter",
         "inside the 95 % band, %", "stated over actual RMS, angles",
     ]  # fmt: skip
     columns = [_kalman_row(*swing) for swing in swings.values()]

@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,8 @@ def two_areas(file: Path) -> gk.Model:
 def new_england_on_infinite_bus(file: Path) -> gk.Model:
     """Make bus 39 the slack, at the voltage and angle that it has in case39's solution."""
     net = pandapower.networks.case39()
-    pp.runpp(net, numba=False)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        pp.runpp(net, numba=False)  # pandapower finds its own case39 outdated
     slack, large = net.ext_grid.iloc[0], net.gen.index[net.gen.bus == 38][0]
     pp.create_gen(net, slack.bus, net.res_ext_grid.p_mw.iloc[0], slack.vm_pu)
     net.ext_grid.loc[:, ["bus", "vm_pu", "va_degree"]] = [
