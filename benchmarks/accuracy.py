@@ -116,7 +116,8 @@ def kalman():
     figures = [
         "largest angle error, rad", "the same with no `x0`", "RMS over the EKF's, angles",
         "RMS over the EKF's, speeds", "the same from the true start, angles",
-        "the same from the true start, speeds", "RMS with bad data over clean", "the same, plain filter",
+        "the same from the true start, speeds", "RMS with bad data over clean",
+        "the same, plain filter",
         "inside the 95 % band, %", "stated over actual RMS, angles",
     ]  # fmt: skip
     columns = [_kalman_row(*swing) for swing in swings.values()]
