@@ -58,6 +58,12 @@ def whole(name: str, value: object, least: int = 1) -> int:
     raise GridkoopError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_level(level: float) -> None:
+    """Refuse an interval's `level` unless it is a probability."""
+    if not 0 < level < 1:
+        raise GridkoopError(f"level is a probability, such as 0.9, not {level!r}.")
+
+
 def within_limit(what: str, count: float, limit: float, advice: str = "") -> None:
     """Refuse a size past its stated limit. Call this before allocating."""
     if count > limit:

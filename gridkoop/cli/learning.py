@@ -85,9 +85,7 @@ def fit(
     time: o.TimeColumn = None,
     time_unit: o.TimeUnit = None,
     rate: o.Rate = None,
-    trip: Annotated[
-        str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
-    ] = None,
+    trip: o.OpenInData = None,
     measurements: Annotated[
         list[Path] | None,
         Option(metavar="FILE", help="PMU data beside each data file, for estimate."),

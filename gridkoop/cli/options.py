@@ -89,6 +89,9 @@ Data = Annotated[
     list[Path] | None, Option("--data", metavar="FILE...", help="Recordings of the states.")
 ]
 MoreData = Annotated[list[Path] | None, Argument(metavar="", hidden=True)]
+OpenInData = Annotated[
+    str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
+]
 Window = Annotated[
     tuple[float, float] | None, Option(metavar="T0 T1", help="Use only this stretch of time, in s.")
 ]
@@ -159,8 +162,8 @@ def state_files(
     model: "Model", files: Sequence[Path], mappings: Sequence[str] | None, **options: Any
 ) -> tuple[list[Any], list[str]]:
     """Return the runs in `files`, and what was done to them."""
+    from gridkoop.recordings.folders import recordings_in
     from gridkoop.recordings.states import read_states
-    from gridkoop.studies.folder import recordings_in
 
     runs = [
         read_states(file, model, columns=pairs(mappings, "--map"), **options)

@@ -102,9 +102,7 @@ def calibrate(
     time: o.TimeColumn = None,
     time_unit: o.TimeUnit = None,
     rate: o.Rate = None,
-    trip: Annotated[
-        str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
-    ] = None,
+    trip: o.OpenInData = None,
     machine: o.Machines = None,
     typical: o.Typical = False,
     output: Annotated[
@@ -205,8 +203,9 @@ def assess(
     plugin: o.Plugins = None,
 ) -> None:
     """Give the verdict, modes and groups of simulator runs or PMU records."""
+    from gridkoop.recordings.folders import recordings_in
     from gridkoop.report.assessment import assessment_document
-    from gridkoop.studies.folder import assess_files, recordings_in
+    from gridkoop.studies.folder import assess_files
 
     conditions = {part.strip() for item in fail_on or () for part in item.split(",")}
     for condition in sorted(conditions.difference(_CONDITIONS)):

@@ -41,7 +41,6 @@ class Flow:
 
     x: FloatArray
     last: FloatArray
-    peak: float
     stopped: float | None
 
 
@@ -64,7 +63,7 @@ def integrate(
     x, times = np.array(x0, float), np.array(times, float)
     out = np.full((len(times), len(x)), np.nan)
     floor = np.ones(len(x)) if scale is None else np.array(scale, float)
-    status, reached, peak = kernels.flow(
+    status, reached = kernels.flow(
         *program.start(),
         program.result,
         x,
@@ -79,7 +78,15 @@ def integrate(
     )
     if status == kernels.EXHAUSTED:
         return _implicit(program, x0, times, tolerance, floor, watch, limit)
-    return Flow(out, x, peak, None if status == kernels.FINISHED else reached)
+    return Flow(out, x, None if status == kernels.FINISHED else reached)
+
+
+def follow(
+    program: Program, x0: FloatArray, seconds: float, scale: FloatArray, watch: Watch, limit: float
+) -> Flow:
+    """Integrate for a verdict on stability, which needs fewer digits than a trajectory."""
+    times = np.array([0.0, seconds])
+    return integrate(program, x0, times, tolerance=1e-7, scale=scale, watch=watch, limit=limit)
 
 
 def _implicit(
@@ -97,16 +104,15 @@ def _implicit(
         return np.asarray(program(x[None])[0])
 
     solver = LSODA(rate, times[0], x0, times[-1], rtol=tolerance, atol=tolerance * floor)
-    out, peak = np.full((len(times), len(x0)), np.nan), 0.0
+    out = np.full((len(times), len(x0)), np.nan)
     for _ in range(_EXPLICIT_STEPS):
         solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             break
         passed = slice(np.searchsorted(times, solver.t_old), times.searchsorted(solver.t, "right"))
         out[passed] = solver.dense_output()(times[passed]).T
-        peak = max(peak, float(watch(solver.y)))
-        if peak > limit:
+        if watch(solver.y) > limit:
             break
         if solver.status == "finished":
-            return Flow(out, solver.y, peak, None)
-    return Flow(out, solver.y, peak, float(solver.t))
+            return Flow(out, solver.y, None)
+    return Flow(out, solver.y, float(solver.t))

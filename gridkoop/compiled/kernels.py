@@ -206,10 +206,10 @@ def flow(
     watched: IntArray,
     frame: FloatArray,
     limit: float,
-) -> tuple[int, float, float]:
+) -> tuple[int, float]:
     """Integrate from `times[0]`, filling `out` at `times` and leaving the last state in `x`.
 
-    Stops when the separation passes `limit`. Returns a status, the time, and the peak separation.
+    Stops when the separation passes `limit`. Returns a status and the time.
     """
     n = x.size
     k, new, between = np.empty((7, n)), np.empty(n), np.empty(n)
@@ -222,12 +222,12 @@ def flow(
         k[0, i] = m[result + i]
     for _ in range(most_steps):
         if peak > limit:
-            return ESCAPED, t, peak
+            return ESCAPED, t
         if t >= end:
             for rest in range(row, times.size):
                 for i in range(n):
                     out[rest, i] = x[i]
-            return FINISHED, t, peak
+            return FINISHED, t
         last = t + 1.01 * h >= end
         if last:
             h = end - t
@@ -253,7 +253,7 @@ def flow(
         if not error <= 1:
             h *= max(0.2, 0.9 * error**-0.2) if math.isfinite(error) else 0.2
             if h <= 1e-14 * abs(t) + 1e-30:
-                return STALLED, t, peak
+                return STALLED, t
             continue
         reached = end if last else t + h
         while row < times.size and times[row] <= reached:
@@ -270,14 +270,14 @@ def flow(
         for i in range(n):
             x[i], k[0, i] = new[i], k[6, i]
         h *= min(5.0, 0.9 * (error + 1e-10) ** -0.2)
-    return EXHAUSTED, t, peak
+    return EXHAUSTED, t
 
 
 @kernel
 def iterate(
     code: IntArray, m: FloatArray, result: int, out: FloatArray, centre: FloatArray, bound: float
-) -> int:
-    """Apply a map to `out[0]` again and again. Return how many rows stayed within `bound`."""
+) -> None:
+    """Fill `out` by applying a map to `out[0]` again and again, while it stays within `bound`."""
     n = out.shape[1]
     for row in range(1, out.shape[0]):
         for i in range(n):
@@ -285,7 +285,6 @@ def iterate(
         execute(code, m)
         for i in range(n):
             if not abs(m[result + i] - centre[i]) <= bound:
-                return row
+                return
         for i in range(n):
             out[row, i] = m[result + i]
-    return int(out.shape[0])

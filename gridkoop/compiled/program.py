@@ -26,7 +26,6 @@ class Program:
 
     code: IntArray
     memory: FloatArray
-    inputs: int
     outputs: int
     result: int
     lanes: int
@@ -46,11 +45,11 @@ class Program:
         memory[address : address + flat.size] = flat
         return replace(self, memory=memory)
 
-    def __call__(self, points: FloatArray, out: FloatArray | None = None) -> FloatArray:
+    def __call__(self, points: FloatArray) -> FloatArray:
         """Evaluate at `points` (samples, inputs); the result is (samples, outputs)."""
         from gridkoop.compiled.kernels import evaluate
 
-        out = np.empty((len(points), self.outputs)) if out is None else out
+        out = np.empty((len(points), self.outputs))
         evaluate(*self.start(), self.result, self.lanes, np.array(points, float, order="C"), out)
         return out
 
@@ -72,7 +71,7 @@ class Assembler:
     """Builds a `Program`, one stage after another."""
 
     def __init__(self, inputs: int, lanes: int = 1) -> None:
-        self._inputs, self._lanes = inputs, lanes
+        self._lanes = lanes
         self._size = inputs * lanes
         self._constants: list[tuple[int, ArrayLike, int]] = []
         self._code: list[tuple[int, int, int, int, int]] = []
@@ -127,7 +126,7 @@ class Assembler:
         for address, values, size in self._constants:
             memory[address : address + size] = values if np.isscalar(values) else np.ravel(values)
         code = np.array(self._code, np.uint64).reshape(-1, 5)
-        return Program(code, memory, self._inputs, outputs, result, self._lanes, (*self._calls,))
+        return Program(code, memory, outputs, result, self._lanes, (*self._calls,))
 
 
 def assemble(tape: Tape, lanes: int = 1, matrix: Any = None) -> Program:

@@ -10,7 +10,7 @@ from gridkoop.grid.plant import Plant
 from gridkoop.grid.powerflow import solve
 from gridkoop.grid.table import table_rows
 from gridkoop.grid.topology import Topology
-from gridkoop.grid.units import MachineChoice
+from gridkoop.grid.units import MachineChoice, by_machine
 from gridkoop.system.model import Model
 
 
@@ -41,7 +41,7 @@ def from_pandapower(
 
 
 def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
-    """Return a grid with other machine models, or with typical values allowed."""
+    """Return a grid with other machine models, whose missing data may be `typical`."""
     if choice is None:
         return model
     if not isinstance(model, GridModel):
@@ -49,9 +49,8 @@ def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
             f"{model.name} is no grid, so it has no machines to choose a model for."
         )
     old = model.plant
-    earlier = {"*": old.choice} if isinstance(old.choice, str) else dict(old.choice or {})
     if not isinstance(choice, str) and "*" not in choice:
-        choice = {**earlier, **choice}
+        choice = {**by_machine(old.choice), **choice}
     plant = Plant(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
     rebuilt = GridModel(plant, model.name, model.channels)
     rebuilt.scenario = model.scenario

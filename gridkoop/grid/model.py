@@ -48,8 +48,8 @@ class GridModel(Model):
             kind = self.machines[list(self._layout)[worst][0]].kind.name
             raise GridkoopError(
                 f"The model does not start at rest: d{self._states[worst]}/dt is "
-                f"{rates[worst]:.3g}. "
-                f"The initial() and the equations() of the machine '{kind}' disagree."
+                f"{rates[worst]:.3g}. The initial() and the equations() of the machine '{kind}' "
+                "disagree."
             )
 
     def _named(self, quantity: str, machine: int) -> str:
@@ -64,10 +64,14 @@ class GridModel(Model):
         """The internal nodes' admittance, with the infinite buses' current as a last column."""
         return self.plant.reduced(self.switching)
 
+    @property
+    def _frozen(self) -> list[int]:
+        """The positions of the states of tripped machines."""
+        return [k for (i, _), k in self._layout.items() if i in self.switching.stopped]
+
     @cached_property
     def program(self) -> Program:
-        frozen = [k for (i, _), k in self._layout.items() if i in self.switching.stopped]
-        return self._simulator.with_network(self.reduced, frozen)
+        return self._simulator.with_network(self.reduced, self._frozen)
 
     @cached_property
     def topology(self) -> str:  # type: ignore[override]
@@ -102,10 +106,7 @@ class GridModel(Model):
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         kept = coupled_pairs(self.reduced, couplings)
         rates = Symbolic(self.machines, self._states).equations(self.reduced, kept)
-        frozen = [
-            self._states[k] for (i, _), k in self._layout.items() if i in self.switching.stopped
-        ]
-        return rates | dict.fromkeys(frozen, sympy.S.Zero)
+        return rates | {self._states[k]: sympy.S.Zero for k in self._frozen}
 
     def switched(self, events: Sequence[Event]) -> GridModel:
         if not events:

@@ -112,7 +112,7 @@ def _indexed(row: Row, rows: list[Row], sources: list[Source]) -> Source:
 
 def _rating(row: Row) -> float:
     rating = row.number("sn_mva")
-    if rating is None and any(row.columns and c.strip().lower() == "sn_mva" for c in row.columns):
+    if rating is None and any(c.strip().lower() == "sn_mva" for c in row.columns):
         raise GridkoopError(f"{row.place}: sn_mva is empty; write 100 for data on 100 MVA.")
     if rating is not None and rating <= 0:
         raise GridkoopError(f"{row.place}: sn_mva is {rating:g}, and must be positive.")

@@ -37,6 +37,11 @@ class Unit:
         return self.values[self.kind.machine.reactance] / self.size
 
 
+def by_machine(choice: MachineChoice) -> dict[Any, str]:
+    """Return a choice as each machine's model, with "*" for all the others."""
+    return {"*": choice} if isinstance(choice, str) else dict(choice or {})
+
+
 def commission(
     sites: list[Site],
     phasors: list[tuple[float, float]],
@@ -45,8 +50,7 @@ def commission(
     typical: bool,
 ) -> tuple[list[Unit], list[str]]:
     """Return each machine at rest at its terminal voltage (magnitude, angle), and any notes."""
-    chosen = {"*": choice} if isinstance(choice, str) else dict(choice or {})
-    by_name = {label(name): model for name, model in chosen.items()}
+    by_name = {label(name): model for name, model in by_machine(choice).items()}
     names = [site.name for site in sites]
     for name in by_name.keys() - {"*", *names}:
         raise unknown("machine name", name, names)

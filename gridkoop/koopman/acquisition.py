@@ -73,9 +73,9 @@ class Acquirer:
     def _descend(self, frames: Sequence[Frame], x: FloatArray) -> Fix:
         origin = self._space.centre.copy()
         origin[self._space.angles] = x[self._space.angles]
+        seen = ~np.isnan(np.array([frame.y for frame in frames]))
         for _ in range(25):
             states, slopes, residuals, design = self._linearise(frames, x)
-            seen = ~np.isnan(np.array([frame.y for frame in frames]))
             r, a = residuals[seen], design[seen] * self.prior
             if not (r.size and np.isfinite(r).all() and np.isfinite(a).all()):
                 return Fix(

@@ -54,7 +54,7 @@ def fit(
 
 def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> KoopmanModel:
     dictionary = training.dictionary
-    if not any(np.ptp(run.x, axis=0).max() > 1e-11 * np.abs(run.x).max() for run in training.kept):
+    if not any(run.moves for run in training.kept):
         raise GridkoopError("Too little excitation: the training data does not move at all.")
     result = estimate(entry, training, options)
     if len(training.topologies) > 1:

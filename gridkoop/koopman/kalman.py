@@ -23,6 +23,10 @@ from gridkoop.system.trajectory import Trajectory, as_numbers
 
 _MEMORY = 7  # frames whose innovations say whether the track holds
 _LOST = 3.0  # their median size, in standard deviations, at which it does not
+_WHY_LOST = (
+    "its innovations are far larger than it expects. A fault may be on, the network may have "
+    "changed, the noise may be above what was stated, or the model may not reach this far."
+)
 _DOWNWEIGHTED = 0.2
 _MOST_STEPS_A_FRAME = 100_000
 
@@ -155,7 +159,7 @@ class KalmanFilter:
         with np.errstate(all="ignore"), one_thread(len(self._z) > 60):
             self._advance(Frame(t, self._checked(y)))
         if self.lost and not was_lost:
-            warn(f"The filter has lost track at {t:.4g} s: {self._why_lost()}")
+            warn(f"The filter has lost track at {t:.4g} s: {_WHY_LOST}")
         return self.x.copy()
 
     def run(
@@ -195,9 +199,7 @@ class KalmanFilter:
                     weights[span] = self._fix_weights(self._fix)
         edges = np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2)
         spans = listing((f"{times[a]:.4g} to {times[b - 1]:.4g} s" for a, b in edges), 4)
-        messages = (
-            (warn(f"The filter lost track from {spans}: {self._why_lost()}"),) if spans else ()
-        )
+        messages = (warn(f"The filter lost track from {spans}: {_WHY_LOST}"),) if spans else ()
         return Estimate(
             times,
             x,
@@ -216,13 +218,6 @@ class KalmanFilter:
                 f"{listing(self.channels[i] for i in self._unstated)}."
             )
         return np.where(np.abs(y) < 1e100, y, np.nan)
-
-    def _why_lost(self) -> str:
-        return (
-            "its innovations are far larger than it expects. A fault may be on, the network may "
-            "have "
-            "changed, the noise may be above what was stated, or the model may not reach this far."
-        )
 
     def _advance(self, frame: Frame) -> None:
         self._fix = None

@@ -155,16 +155,14 @@ class KoopmanModel:
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         start = self._start(x0)
-        self.dictionary.values(start[None])
+        lifted = self.dictionary.values(start[None])[0]  # refuses a start outside the domain
         steps = max(1, math.ceil(min(positive("duration", duration) / self.dt, 1e15) - 1e-6))
         times = sample_times(steps * self.dt, self.dt, len(start) * (MEMBERS if band else 1))
         if method == "relift":
             x = self.motion.run(start, times)
         else:
-            bound = max(self.motion.bound, 10 * np.abs(start - self.space.centre).max())
-            x = self.linear.run(
-                self.dictionary.values(start[None])[0], len(times), self.space.centre, bound
-            )
+            bound = self.motion.bound_from(start)
+            x = self.linear.run(lifted, len(times), self.space.centre, bound)
         lost = np.flatnonzero(np.isnan(x[:, 0]))
         diverged_at = float(times[lost[0]]) if lost.size else None
         messages = []

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled import kernels
-from gridkoop.compiled.flow import Flow, Watch, integrate
+from gridkoop.compiled.flow import Flow, Watch, follow, integrate
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.system.calculus import jacobian, typical_size
@@ -95,10 +95,13 @@ class Motion:
             min(_STAGE_STEP * self.dt, 0.1 / (np.abs(np.linalg.eigvals(slope)).max() + 1e-12))
         )
 
+    def bound_from(self, x0: FloatArray) -> float:
+        """Return `bound`, widened for a run that starts far out."""
+        return float(max(self.bound, 10 * np.abs(x0 - self.dictionary.space.centre).max()))
+
     def run(self, x0: FloatArray, times: FloatArray) -> FloatArray:
         """Return the states at `times`, NaN from where they diverge. A map needs steps of `dt`."""
-        centre = self.dictionary.space.centre
-        bound = max(self.bound, 10 * np.abs(x0 - centre).max())
+        centre, bound = self.dictionary.space.centre, self.bound_from(x0)
         if self.continuous:
             watch = Watch(np.arange(len(x0)), centre, (0.0,))
             return integrate(self.program, x0, times, scale=self._scale, watch=watch, limit=bound).x
@@ -110,21 +113,17 @@ class Motion:
 
     def follow(self, x0: FloatArray, seconds: float, watch: Watch, limit: float) -> Flow:
         """Go on for `seconds`, or until the motion diverges or the separation passes `limit`."""
-        times = np.array([0.0, seconds])
         if self.continuous:
-            return integrate(
-                self.program, x0, times, tolerance=1e-7, scale=self._scale, watch=watch, limit=limit
-            )
-        peak, steps, x = 0.0, math.ceil(seconds / self.dt - 1e-6), x0[None]
+            return follow(self.program, x0, seconds, self._scale, watch, limit)
+        steps, x = math.ceil(seconds / self.dt - 1e-6), x0[None]
         for done in range(0, steps, 128):
             x = self.run(x[-1], np.empty(min(128, steps - done) + 1))
             separation = watch(x)
             if not (separation <= limit).all():
                 at = int(np.argmin(separation <= limit))
                 last = x[at] if np.isfinite(x[at]).all() else x[at - 1]
-                return Flow(x, last, float(watch(last)), (done + at) * self.dt)
-            peak = max(peak, float(separation.max()))
-        return Flow(x, x[-1], peak, None)
+                return Flow(x, last, (done + at) * self.dt)
+        return Flow(x, x[-1], None)
 
 
 @lru_cache(maxsize=256)

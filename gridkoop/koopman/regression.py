@@ -9,8 +9,6 @@ from scipy.linalg import blas, lapack
 
 from gridkoop.arrays import FloatArray
 
-Block = tuple[FloatArray, FloatArray]
-
 # Normal equations square the condition number, so at this one six digits of sixteen remain.
 _CHOLESKY_CONDITION = 1e5
 _WIDEST_CHOLESKY = 800  # wider sets are seldom well conditioned, and a failed try is dear

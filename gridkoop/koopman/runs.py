@@ -24,6 +24,11 @@ class Run:
     topology: str | None = None
     measured: Callable[[], Trajectory] | None = None
 
+    @property
+    def moves(self) -> bool:
+        """Whether any signal changes by more than rounding."""
+        return bool(np.ptp(self.x, axis=0).max() > 1e-11 * np.abs(self.x).max())
+
 
 def usable_runs(
     data: Trajectory | Iterable[Trajectory],

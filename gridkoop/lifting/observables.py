@@ -14,7 +14,7 @@ from gridkoop.lifting.polynomialize import Polynomialization, Variable
 
 MAX_OBSERVABLES = 50_000
 MAX_DEEP_OBSERVABLES = 8_000
-_LONG = 60  # an argument with more terms than this, or such a rate, is kept as one factor
+_LONG = 60  # a rate with more terms is kept whole; a sum with a quarter as many gets a short name
 
 
 @dataclass(frozen=True)

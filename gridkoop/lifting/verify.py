@@ -41,8 +41,8 @@ def verify(
         for index in reversed(range(len(ring.variables))):
             left, right = _eliminate(index, ring.variables, left, right)
         size = max(map(_magnitude, (*left.values(), *right.values())), default=0.0)
+        floating = any(sympy.sympify(side).has(sympy.Float) for side in sides)
         for value in poly.add(left, poly.scale(right, -1)).values():
-            floating = any(sympy.sympify(side).has(sympy.Float) for side in sides)
             if not (floating and _magnitude(value) <= _ROUNDING * size) and sympy.simplify(value):
                 raise GridkoopError(f"The lifted equation of {symbol} is not its Lie derivative.")
 

@@ -72,15 +72,11 @@ _BY_UNIT = {
     "rpm": "speed",
     "deg": "bus angle",
     "rad": "bus angle",
-}
-_BY_UNIT |= {
     "kV": "voltage",
     "V": "voltage",
     "MW": "power",
     "kW": "power",
     "Mvar": "power",
-    "A": "other",
-    "kA": "other",
 }
 
 

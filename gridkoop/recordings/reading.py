@@ -165,8 +165,7 @@ def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, 
             at = int(np.argmax(behind > 0.5 * behind.max()))
             raise GridkoopError(
                 f"Line {lines[rows[at]]}: time goes back from {ordered[at]:g} to {t[rows[at]]:g} "
-                "s. "
-                "Put each run in a file of its own, or name the right column with --time."
+                "s. Put each run in a file of its own, or name the right column with --time."
             )
         notes.append(f"Sorted {np.count_nonzero(behind)} rows that came late.")
         rows = rows[np.argsort(t[rows], kind="stable")]

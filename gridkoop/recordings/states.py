@@ -165,9 +165,8 @@ def _convert(
                 )
     raise GridkoopError(
         "The speeds are not the rates of the angles, in any units. Check --map, the unit of "
-        "time, the "
-        f"case's {hz:g} Hz, and that the angles are in the synchronous frame, not against a "
-        "machine."
+        f"time, the case's {hz:g} Hz, and that the angles are in the synchronous frame, not "
+        "against a machine."
     )
 
 

@@ -222,7 +222,7 @@ def _record(result: Assessment, figure: Any) -> None:
         if result.window:
             axes.axvspan(*result.window, color=drawing.BLUE, alpha=0.08, linewidth=0)
         if run is result.separation:
-            axes.axhline(180, color="#b3261e", linestyle="--", linewidth=1)
+            axes.axhline(180, color=drawing.RED, linestyle="--", linewidth=1)
             axes.set(ylabel="separation, °", ylim=(0, min(max(200, axes.get_ylim()[1]), 720)))
         else:
             axes.set_ylabel("in the file's unit")
@@ -248,7 +248,7 @@ def _eigenvalues(result: Assessment, figure: Any) -> None:
         values.real,
         modes.frequency_hz,
         15 + 1.2 * modes.energy_pct,
-        np.where(modes.poorly_damped, "#b3261e", drawing.BLUE),
+        np.where(modes.poorly_damped, drawing.RED, drawing.BLUE),
         zorder=3,
     )
 
@@ -264,7 +264,7 @@ def _sliding(result: Assessment, figure: Any) -> None:
         color=drawing.BLUE,
         elinewidth=0.7,
     )
-    damping.axhline(result.min_damping_pct, color="#b3261e", linestyle="--", linewidth=1)
+    damping.axhline(result.min_damping_pct, color=drawing.RED, linestyle="--", linewidth=1)
     damping.axhline(0, color="k", linewidth=0.8)
     damping.set_ylabel("damping, %")
     frequency.plot(rows.t, rows.frequency_hz, "o", markersize=3, color=drawing.BLUE)

@@ -9,7 +9,7 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray
 
 MOST_LINES = 10
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a919c"
+BLUE, ORANGE, RED, GREY = "#1f5fa8", "#d9730d", "#b3261e", "#8a919c"
 
 
 def short(name: str, most: int = 28) -> str:
@@ -19,10 +19,10 @@ def short(name: str, most: int = 28) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def largest(x: FloatArray, count: int = MOST_LINES) -> list[int]:
+def largest(x: FloatArray) -> list[int]:
     """Return the columns that move most, in their own order."""
     moves = np.nan_to_num(np.fmax.reduce(x) - np.fmin.reduce(x))
-    return sorted(np.argsort(-moves, kind="stable")[:count].tolist())
+    return sorted(np.argsort(-moves, kind="stable")[:MOST_LINES].tolist())
 
 
 def side_legend(axes: Any) -> None:
@@ -69,15 +69,12 @@ def eigenvalue_plane(axes: Any, values: ComplexArray, ratios: Sequence[float] = 
 
 
 def compasses(figure: Any, shapes: Sequence[Mapping[str, complex]], titles: Sequence[str]) -> None:
-    """Draw each mode's shape as arrows; a name keeps its colour from one to the next."""
+    """Draw a row of mode shapes as arrows; a name keeps its colour from one to the next."""
     names = list(shapes[0])
     sizes = np.abs([[shape[name] for name in names] for shape in shapes]).max(axis=0)
     named = sorted(np.argsort(-sizes, kind="stable")[:MOST_LINES].tolist())
-    columns = min(len(shapes), 5)
     for position, (shape, title) in enumerate(zip(shapes, titles, strict=True)):
-        axes = figure.add_subplot(
-            math.ceil(len(shapes) / columns), columns, position + 1, projection="polar"
-        )
+        axes = figure.add_subplot(1, len(shapes), position + 1, projection="polar")
         for k in (*(k for k in range(len(names)) if k not in named), *named):
             value, colour = shape[names[k]], f"C{named.index(k)}" if k in named else "#d0d0d0"
             label = short(names[k]) if k in named and position == 0 else None
@@ -102,7 +99,7 @@ def compasses(figure: Any, shapes: Sequence[Mapping[str, complex]], titles: Sequ
 
 
 def compass_size(count: int) -> tuple[float, float]:
-    return (min(9.0, 2.2 + 2.1 * count), 2.4 if count <= 5 else 4.0)
+    return (min(9.0, 2.2 + 2.1 * count), 2.4)
 
 
 def bands(

@@ -236,11 +236,11 @@ def phase_plane(axes: Any, model: Model, spans: FloatArray) -> None:
             region.y,
             region.inside,
             [0.5],
-            colors="#b3261e",
+            colors=drawing.RED,
             linestyles="--",
             linewidths=1,
         )
-        axes.plot([], [], "--", color="#b3261e", linewidth=1, label="edge of attraction")
+        axes.plot([], [], "--", color=drawing.RED, linewidth=1, label="edge of attraction")
     axes.plot(0, 0, "ko", markersize=4)
     axes.set(xlim=(-spans[0], spans[0]), ylim=(-spans[1], spans[1]))
     axes.set_xlabel(f"Δ{drawing.short(model.state_names[0])}, {model.units[0]}".rstrip(", "))

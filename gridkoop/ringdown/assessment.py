@@ -13,10 +13,8 @@ from gridkoop.recordings.reading import read
 from gridkoop.ringdown.coherency import coherent_groups
 from gridkoop.ringdown.identification import LEAST_SAMPLES
 from gridkoop.ringdown.modal import Modal, modal_analysis
-from gridkoop.ringdown.signals import (
-    waveform_hz,
-)
-from gridkoop.ringdown.sliding import track
+from gridkoop.ringdown.signals import waveform_hz
+from gridkoop.ringdown.sliding import SLIDING_COLUMNS, track
 from gridkoop.ringdown.verdict import STABLE, UNDETERMINED, Verdict, judge
 from gridkoop.system.trajectory import Trajectory
 
@@ -25,7 +23,6 @@ MODE_COLUMNS = [
     "frequency_hz", "damping_pct", "energy_pct", "frequency_low_hz", "frequency_high_hz",
     "damping_low_pct", "damping_high_pct", "poorly_damped", "eigenvalue", "shape",
 ]  # fmt: skip
-SLIDING_COLUMNS = ["t", "frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct"]
 _LONG_RECORD = 60.0
 
 

@@ -60,7 +60,7 @@ def identify(signals: Even, band: tuple[float, float]) -> Identified:
     kept = directions[: min(_COMPONENTS, int((singular > 1e-5 * singular[0]).sum()))].T
     fit = Fit(whole.t, whole.residual @ kept / singular[0], whole.trend, whole.poles)
     bridged = np.column_stack([np.interp(signals.t, times, column) for column in fit.y.T])
-    fastest = 0.99 * math.pi / signals.dt
+    fastest = signals.fastest
     fit = _settled(fit.with_poles(_koopman_poles(bridged, signals.dt)), fastest)
     for _ in range(4):  # the delays may have missed a weak mode beside a strong one
         more = _settled(fit.with_poles(np.append(fit.poles, _residual_peak(fit))), fastest)

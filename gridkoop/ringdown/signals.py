@@ -29,6 +29,11 @@ class Even:
     def dt(self) -> float:
         return float(self.t[1] - self.t[0])
 
+    @property
+    def fastest(self) -> float:
+        """The highest frequency that a fit may take, in rad/s: just below the Nyquist limit."""
+        return 0.99 * np.pi / self.dt
+
 
 def choose_channels(recording: Recording, pattern: str | None, notes: list[str]) -> list[int]:
     """Return the channels that match, or else those of the kind that shows swings best."""

@@ -9,6 +9,8 @@ from gridkoop.ringdown.identification import blank
 from gridkoop.ringdown.signals import Even
 from gridkoop.ringdown.uncertainty import describe
 
+SLIDING_COLUMNS = ["t", "frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct"]
+
 
 def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[dict[str, float]]:
     """Follow one mode through windows `seconds` long, which overlap by three quarters."""
@@ -25,10 +27,9 @@ def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[d
         if not start.cost > 1e-18 * np.sum(start.y**2):
             continue
         start = Fit(start.t, start.residual / math.sqrt(start.cost), start.trend, start.poles)
-        fit = refined(start.with_poles(np.array([1j * pole.imag])), 0.99 * math.pi / signals.dt)
+        fit = refined(start.with_poles(np.array([1j * pole.imag])), signals.fastest)
         # Where the mode is not there, a fit wanders to whatever noise it finds.
         if abs(fit.poles[0] - 1j * pole.imag) < 0.2 * pole.imag + abs(pole.real) and fit.cost < 0.7:
-            mode = describe(fit, 0)
-            keys = ("frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct")
-            rows.append({"t": float(signals.t[part].mean())} | {key: mode[key] for key in keys})
+            mode = describe(fit, 0) | {"t": float(signals.t[part].mean())}
+            rows.append({key: mode[key] for key in SLIDING_COLUMNS})
     return rows

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.stats import t as student
 
 from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, warn, within_limit
+from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
 from gridkoop.koopman import weak
 from gridkoop.koopman.runs import Run, typical_step, usable_runs
 from gridkoop.stability.matching import Matcher
@@ -44,8 +44,7 @@ def calibrate(
     import pandas as pd
 
     check_model(model)
-    if not 0 < level < 1:
-        raise GridkoopError(f"level is a probability, such as 0.9, not {level!r}.")
+    check_level(level)
     if not model.tunable():
         raise GridkoopError(f"{model.name} has no parameters to estimate.")
     x, weights, slopes, noise, overlap = _weak_data(model, data)
@@ -94,7 +93,8 @@ def _weak_data(
             )
         within_limit("Too many numbers to calibrate on", size := size + run.x.size, MAX_NUMBERS)
         runs.append(run)
-    pairs = [(run.t, run.x) for run in runs if len(run.t) >= weak.LEAST_SAMPLES]
+    long = [run for run in runs if len(run.t) >= weak.LEAST_SAMPLES]
+    pairs = [(run.t, run.x) for run in long]
     width = weak.natural_width(pairs, typical_step(runs)) if pairs else 0.0
     overlap = weak.natural_overlap(pairs, width) if pairs else 1
     rules = [weak.bumps(t, width, overlap) for t, _ in pairs]
@@ -102,7 +102,7 @@ def _weak_data(
         raise GridkoopError(
             f"Calibration needs a run of at least {weak.LEAST_SAMPLES} complete samples in a row."
         )
-    if not any(np.ptp(x, axis=0).max() > 1e-11 * np.abs(x).max() for _, x in pairs):
+    if not any(run.moves for run in long):
         raise GridkoopError("Too little excitation: the data does not move at all.")
     weights, slopes = (sparse.block_diag(part, "csr") for part in zip(*rules, strict=True))
     return np.concatenate([x for _, x in pairs]), weights, slopes, weak.noise_level(pairs), overlap
@@ -113,9 +113,8 @@ def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
         return [
             f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the rate of "
             f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
-            "operating "
-            "point or the machine model may differ from the case's, or the data may include an "
-            "event."
+            "operating point or the machine model may differ from the case's, or the data may "
+            "include an event."
         ]
     judged = table[table.index.str.startswith("H")] if model.frequency_hz else table
     if loose := judged.index[judged.high - judged.low > _WIDEST * judged.estimate.abs()].tolist():

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.compiled.flow import Flow, integrate
-from gridkoop.errors import GridkoopError
+from gridkoop.compiled.flow import Flow, follow, integrate
+from gridkoop.errors import GridkoopError, check_level
 from gridkoop.stability.criterion import Criterion, separating
 from gridkoop.stability.search import first_loss
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
@@ -26,7 +26,6 @@ FOUND, ALWAYS_STABLE, NEVER_STABLE = (
     "stable at any duration tried",
     "unstable with no fault",
 )
-_TOLERANCE = 1e-7
 
 Aftermath = Callable[[FloatArray, float], Flow]
 
@@ -76,15 +75,7 @@ class Trial:
 
     def _simulated(self, x: FloatArray, seconds: float) -> Flow:
         after = self.after
-        return integrate(
-            after.program,
-            x,
-            np.array([0.0, seconds]),
-            tolerance=_TOLERANCE,
-            scale=after.scale,
-            watch=after.watch,
-            limit=self.criterion.limit,
-        )
+        return follow(after.program, x, seconds, after.scale, after.watch, self.criterion.limit)
 
     def cleared(self, ms: int) -> tuple[FloatArray, float]:
         """Return the state when a fault of `ms` is cleared, and the time then left."""
@@ -138,6 +129,5 @@ def clearing_time(
         return Trial(model, fault, settings).result()[0]
     from gridkoop.stability.learned import learned_clearing_time
 
-    if not 0 < level < 1:
-        raise GridkoopError(f"level is a probability, such as 0.9, not {level!r}.")
+    check_level(level)
     return learned_clearing_time(model, fault, settings, learned, level)

@@ -36,8 +36,8 @@ def check_match(model: Model, learned: KoopmanModel) -> None:
     if learned.space.topology != model.topology:
         raise GridkoopError(
             f"The model was learned on another topology, {learned.space.topology}; after this "
-            "fault "
-            f"it is {model.topology}. Learn from runs on the network as it is after the fault."
+            f"fault it is {model.topology}. Learn from runs on the network as it is after the "
+            "fault."
         )
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.compiled.flow import Watch, integrate
-from gridkoop.errors import GridkoopError, positive, unknown, whole, within_limit
+from gridkoop.compiled.flow import Watch, follow
+from gridkoop.errors import GridkoopError, positive, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.space import Space
 from gridkoop.parallel import Progress, each
 from gridkoop.stability.criterion import MAX_HORIZON
-from gridkoop.system.model import Model
+from gridkoop.system.model import Model, position
 from gridkoop.system.simulate import check_model
 
 MAX_POINTS = 1_001
@@ -61,10 +61,7 @@ def region_of_attraction(
         [space.angles[0], space.speeds[0]] if space.speeds.size else [0, 1][: len(space.names)]
     )
     names = [space.names[i] for i in default] if states is None else list(states)
-    for name in names:
-        if name not in space.names:
-            raise unknown("state", name, space.names)
-    axes = [space.names.index(name) for name in names]
+    axes = [position(name, space.names) for name in names]
     spans = (
         [20.0 if axis in space.speeds else 3.0 for axis in axes] if spans is None else list(spans)
     )
@@ -81,15 +78,7 @@ def region_of_attraction(
         if isinstance(system, KoopmanModel):
             flow = system.motion.follow(start, horizon, watch, limit)
         else:
-            flow = integrate(
-                system.program,
-                start,
-                np.array([0, horizon]),
-                tolerance=1e-7,
-                scale=system.scale,
-                watch=watch,
-                limit=limit,
-            )
+            flow = follow(system.program, start, horizon, system.scale, watch, limit)
         if flow.stopped is not None:
             return False
         if space.angles.size:

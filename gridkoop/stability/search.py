@@ -1,6 +1,5 @@
 """The first loss of stability, among fault durations in whole milliseconds."""
 
-import functools
 from collections.abc import Callable
 
 _CONFIRMED = 20  # this many durations just below the answer are each seen to be stable
@@ -13,7 +12,6 @@ def first_loss(stable: Callable[[int], bool], longest: int, stride: int) -> int 
     So this scans upward by `stride`, and then walks down one by one until it has seen an
     unbroken stretch of stable durations.
     """
-    stable = functools.cache(stable)
     scanned = dict.fromkeys([*range(0, longest, stride), longest])
     loss = next((duration for duration in scanned if not stable(duration)), None)
     if loss is None:

@@ -1,21 +1,18 @@
 """Many recordings, assessed alike and ranked."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.parallel import Progress, each
 from gridkoop.recordings.reading import read
 from gridkoop.registry import describe
 from gridkoop.ringdown.assessment import Assessment, assess
 from gridkoop.ringdown.verdict import STABLE, UNDETERMINED, UNSTABLE
 
-MAX_FILES = 100_000
 MOST_DRAWN = 40
 _LEAST_FOR_PROCESSES = 4  # fewer files take less time than a process takes to start
 
@@ -27,35 +24,6 @@ class Assessed:
     file: str
     result: Assessment | None
     error: str | None = None
-
-
-def recordings_in(paths: Sequence[Path], skipped: Sequence[Path] = ()) -> list[Path]:
-    """Return the files named, and those in the folders named, less hidden and `skipped` ones."""
-    files, outputs = [], {path.resolve() for path in skipped}
-    for path in paths:
-        if not path.is_dir():
-            files.append(path)
-            continue
-        found = []
-        for folder, folders, names in os.walk(path):
-            folders[:] = [name for name in folders if not name.startswith(".")]
-            records = {Path(name).stem for name in names if name.lower().endswith(".cfg")}
-            companions = {
-                name
-                for name in names
-                if Path(name).stem in records
-                and Path(name).suffix.lower() in (".dat", ".hdr", ".inf")
-            }
-            found += [
-                Path(folder, name)
-                for name in names
-                if not name.startswith((".", "~$")) and name not in companions
-            ]
-            within_limit("Too many files", len(files) + len(found), MAX_FILES)
-        if not found:
-            raise GridkoopError(f"The folder {path} holds no files.")
-        files += sorted(file for file in found if file.resolve() not in outputs)
-    return list(dict.fromkeys(files))
 
 
 def assess_files(

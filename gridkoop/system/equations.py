@@ -18,7 +18,7 @@ from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.expressions import as_expression, checked_equations
 from gridkoop.system.calculus import jacobian, rest_point, typical_size
 from gridkoop.system.events import Event, Fault
-from gridkoop.system.model import Model, as_start
+from gridkoop.system.model import Model, as_start, position
 from gridkoop.system.trajectory import as_numbers
 
 
@@ -49,22 +49,21 @@ class EquationModel(Model):
         for values in self.faults.values():
             self.tuned(values)
         self._spread = _numbers(spread)
-        self.angles = np.array([self._position(angle) for angle in angles], np.int64)
+        self.angles = np.array(
+            [position(str(angle), self.state_names) for angle in angles], np.int64
+        )
         self.speeds = np.zeros(0, np.int64)
         self.units = tuple("rad" if i in self.angles else "" for i in range(len(self._states)))
         if limit is not None or len(angles):
             self.separation_limit = math.pi if limit is None else positive("limit", limit)
         if isinstance(equilibrium, Mapping):
-            given = {self._position(key): value for key, value in equilibrium.items()}
+            given = {
+                position(str(key), self.state_names): value for key, value in equilibrium.items()
+            }
             equilibrium = [given.get(i, 0.0) for i in range(len(self._states))]
         self._guess = None if equilibrium is None else as_start(equilibrium, self.state_names)
         if self._guess is not None:
             self._check_guess(self._guess)
-
-    def _position(self, state: object) -> int:
-        if str(state) not in self.state_names:
-            raise unknown("state", state, self.state_names)
-        return self.state_names.index(str(state))
 
     def _check_symbols(self) -> None:
         if both := self._values.keys() & set(self.state_names):
@@ -160,8 +159,12 @@ class EquationModel(Model):
             raise GridkoopError(f"{self.name} is no grid, so it has no machines to choose from.")
         return list(self._outputs)
 
+    @cached_property
+    def _output_program(self) -> Program:
+        return assemble(record(self._states, self._outputs.values(), self._aliases()))
+
     def outputs(self, x: FloatArray) -> FloatArray:
-        return assemble(record(self._states, self._outputs.values(), self._aliases()))(x)
+        return self._output_program(x)
 
     def output_forms(self) -> list[sympy.Expr]:
         aliases = self._aliases()

@@ -20,6 +20,13 @@ from gridkoop.system.events import BranchName, Event, Scenario, Trip
 from gridkoop.system.trajectory import as_numbers
 
 
+def position(state: str, names: Sequence[str]) -> int:
+    """Return where `state` is among `names`, or refuse it with the nearest of them."""
+    if state not in names:
+        raise unknown("state", state, names)
+    return names.index(state)
+
+
 def as_states(x: ArrayLike, names: Sequence[str], what: str = "x") -> FloatArray:
     """Return `x` as one state (n,) or many (samples, n), or say why it is neither."""
     states = np.atleast_1d(as_numbers(x, what))
@@ -128,9 +135,7 @@ class Model:
         widths[self.angles], widths[self.speeds] = angle, speed
         named = other if isinstance(other, Mapping) else {}
         for name, width in {**(self._spread if other is None or named else {}), **named}.items():
-            if name not in self.state_names:
-                raise unknown("state", name, self.state_names)
-            widths[self.state_names.index(name)] = width
+            widths[position(name, self.state_names)] = width
         return widths
 
     def _other_spread(self, angle: float) -> float:
