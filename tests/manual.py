@@ -1,6 +1,8 @@
 """The fenced blocks of the README and the docs."""
 
+import doctest
 import re
+import shlex
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -17,3 +19,22 @@ def example(name):
     (text,) = [text for page in PAGES for _, file, text in blocks(page) if file == name]
     Path(name).write_text(text)
     return Path(name)
+
+
+def run_page(page, cli):
+    """Run the examples of a page in order, in the current folder."""
+    names = {}
+    for language, file, text in blocks(page):
+        if file:
+            Path(file).write_text(text)
+        elif language == "python":
+            exec(text, names)  # noqa: S102
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        elif language == "sh":
+            for command in re.findall(r"^gridkoop (.*)", text, re.M):
+                outcome = cli(*map(Path, shlex.split(command, comments=True)))
+                assert outcome.status == 0, outcome.err
+                assert "Warning" not in outcome.err or command.startswith("assess")

@@ -2,36 +2,20 @@
 
 import doctest
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 import typer
 
 import gridkoop as gk
 from gridkoop.cli import app
-from manual import PAGES, ROOT, blocks
+from manual import PAGES, ROOT, blocks, run_page
 
 RUNNABLE = [page for page in PAGES if {"sh", "python", "pycon"} & {b[0] for b in blocks(page)}]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, cli):
-    names = {}
-    for language, file, text in blocks(page):
-        if file:
-            Path(file).write_text(text)
-        elif language == "python":
-            exec(text, names)  # noqa: S102
-        elif language == "pycon":
-            test = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0)
-            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
-            names = test.globs
-        elif language == "sh":
-            for command in re.findall(r"^gridkoop (.*)", text, re.M):
-                outcome = cli(*map(Path, shlex.split(command, comments=True)))
-                assert outcome.status == 0, outcome.err
-                assert "Warning" not in outcome.err or command.startswith("assess")
+    run_page(page, cli)
 
 
 def test_docstring_examples_run():

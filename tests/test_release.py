@@ -1,0 +1,60 @@
+"""What release 0.1 stored opens with the same numbers, and its manual runs unchanged."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import gridkoop as gk
+from manual import PAGES, blocks, run_page
+
+RELEASE = Path(__file__).parent / "data/release-0.1"
+THEN = json.loads((RELEASE / "results.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::gridkoop.GridkoopWarning")
+@pytest.mark.parametrize("estimator", ["edmd", "ridge", "tls", "generator", "hankel"])
+def test_a_saved_model_gives_the_numbers_that_it_gave(case, estimator):
+    koopman, then, model = gk.load(RELEASE / f"{estimator}.gk"), THEN[estimator], case("wscc9")
+    predicted, modes = koopman.predict(then["start"], 1, band=0.9), koopman.modes()
+    now = {
+        "relift": predicted.x[-1],
+        "lower": predicted.lower[-1],
+        "upper": predicted.upper[-1],
+        "linear": koopman.predict(then["start"], 1, "linear").x[-1],
+        "frequency_hz": modes.frequency_hz.to_numpy(),
+        "damping_pct": modes.damping_pct.to_numpy(),
+        "spectral_radius": koopman.spectral_radius,
+        "rank": koopman.rank,
+    }
+    if "filtered" in then:
+        pmu = gk.measure(model, gk.simulate(model, 1, 0.02, then["start"]), 0.01)
+        now["filtered"] = gk.KalmanFilter(koopman).run(pmu, then["start"]).x[-1]
+        seconds = gk.clearing_time(model, 8, learned=koopman).seconds
+        assert seconds == pytest.approx(then["clearing_time"], abs=1.5e-3)
+    for key, value in now.items():
+        assert value == pytest.approx(then[key], rel=1e-5, abs=1e-6), key
+    assert list(koopman.warnings) == then["warnings"]
+
+
+def test_a_journal_resumes(case):
+    table = gk.screen(case("wscc9"), journal=shutil.copy(RELEASE / "wscc9.jsonl", "."))
+    assert table.attrs["resumed"] == 12
+    assert table.clearing_time_ms.dropna().tolist() == THEN["screen"]
+
+
+def test_a_calibrated_case_file_opens():
+    model = gk.load_case(RELEASE / "calibrated.toml")
+    assert model.tunable() == THEN["calibrated"]["parameters"]
+    assert gk.clearing_time(model, 8).seconds == THEN["calibrated"]["clearing_time"]
+
+
+# A page whose examples are still today's is run by test_manual.py.
+TODAY = [blocks(page) for page in PAGES]
+CHANGED = [page for page in sorted((RELEASE / "manual").iterdir()) if blocks(page) not in TODAY]
+
+
+@pytest.mark.parametrize("page", CHANGED, ids=lambda page: page.name)
+def test_the_released_manual_runs_unchanged(page, cli):
+    run_page(page, cli)
