@@ -38,35 +38,43 @@ def estimators():
     table("Estimators: largest angle error in rad", ["noise, rad", *names], rows)
 
 
-def _clearing_row(model, lie, seeds, angle, speed):
-    errors, covered, widths, warned = [], [], [], []
+def _clearing_row(machine, errors, seeds, angle, speed):
+    model, trials = gk.load_case("ne39", machine=machine), []
+    lie = gk.dictionary("lie", model)
     for seed in seeds:
-        real = oracles.other_inertias(model, seed)
+        real = oracles.real_new_england(seed, errors, machine)
         koopman = gk.fit(oracles.mild_noisy_runs(real, seed, angle, speed), lie, "generator")
         for bus in BUSES:
             true = gk.clearing_time(real, bus).seconds
             learned = gk.clearing_time(model, bus, learned=koopman)
-            errors.append(100 * abs((learned.seconds or 0) / true - 1))
-            warned.append(bool(learned.warnings))
-            if learned.interval:
-                low, high = learned.interval
-                covered.append(low <= true <= high)
-                widths.append(100 * (high - low) / true)
-    intervals = [100 * np.mean(covered), np.median(widths)] if covered else [None, None]
-    return [len(errors), np.median(errors), max(errors), *intervals, 100 * np.mean(warned)]
+            low, high = learned.interval
+            error = 100 * abs((learned.seconds or 0) / true - 1)
+            trials.append(
+                [error, low <= true <= high, 100 * (high - low) / true, bool(learned.warnings)]
+            )
+    error, covered, width, warned = np.transpose(trials)
+    unwarned = (error * (1 - warned)).max() if not warned.all() else None
+    shares = [100 * covered.mean(), np.median(width), 100 * warned.mean()]
+    return [len(error), np.median(error), error.max(), *shares, unwarned]
 
 
 def clearing():
-    rows = []
-    for machine, seeds, boxes in (
-        ("classical", SEEDS, [(0.2, 1.0), (0.2, 0.4), (0.05, 0.1)]),
-        ("two-axis:exciter", SEEDS[:3], [(0.2, 1.0)]),
+    every, rows = oracles.ERRORS, []
+    for machine, errors, seeds, *box in (
+        ("classical", ["machines"], SEEDS, 0.2, 0.4),
+        ("classical", ["machines", "dispatch"], SEEDS, 0.2, 0.4),
+        ("classical", ["machines", "line"], range(20), 0.2, 0.4),
+        ("classical", every, SEEDS, 0.2, 0.4),
+        ("classical", every, SEEDS, 0.2, 1.0),
+        ("classical", every, SEEDS, 0.05, 0.1),
+        ("two-axis:exciter", every, SEEDS[:3], 0.2, 1.0),
     ):
-        model = gk.load_case("ne39", machine=machine)
-        lie = gk.dictionary("lie", model)
-        rows += [[machine, *box, *_clearing_row(model, lie, seeds, *box)] for box in boxes]
-    headers = ["machines", "±rad", "±rad/s", "trials", "median error, %", "largest error, %"]
-    table("Learned clearing times", [*headers, "covered, %", "width, %", "warned, %"], rows)
+        rows.append(
+            [machine, ", ".join(errors), *box, *_clearing_row(machine, errors, seeds, *box)]
+        )
+    headers = ["machines", "wrong in the case", "±rad", "±rad/s", "trials", "median error, %"]
+    headers += ["largest error, %", "covered, %", "width, %", "warned, %", "largest unwarned, %"]
+    table("Learned clearing times", headers, rows)
 
 
 def region():
@@ -108,11 +116,15 @@ def _kalman_row(model, koopman, true):
 def kalman():
     smib, ne39 = gk.load_case("smib"), gk.load_case("ne39")
     one = gk.fit(oracles.lattice(smib), gk.dictionary("lie", smib))
-    ten = gk.fit(gk.sample(ne39), gk.dictionary("lie", ne39))
+    lie, severe = gk.dictionary("lie", ne39), oracles.after_fault(ne39, 16, 0.17)
+    noisy = gk.fit(oracles.mild_noisy_runs(ne39, 0, speed=1.0), lie, "generator")
     swings = {
         f"smib, case {k}": (smib, one, gk.simulate(smib, 4, 0.005, smib.equilibrium + start))
         for k, start in enumerate([(-1, 12), (1.5, -15)], 1)
-    } | {"ne39": (ne39, ten, oracles.after_fault(ne39, 16, 0.17))}
+    } | {
+        "ne39": (ne39, gk.fit(gk.sample(ne39), lie), severe),
+        "ne39, trained with noise": (ne39, noisy, severe),
+    }
     figures = [
         "largest angle error, rad", "the same with no `x0`", "RMS over the EKF's, angles",
         "RMS over the EKF's, speeds", "the same from the true start, angles",

@@ -15,6 +15,31 @@ class IslandingError(GridkoopError):
     """A trip splits the grid, so there is no common synchronous motion to study."""
 
 
+class PluginError(GridkoopError):
+    """A plugin crashed or returned the wrong thing, which is not the fault of its input."""
+
+
+class KeywordError(GridkoopError, TypeError):
+    """A function was given a keyword that it does not take."""
+
+
+class OutOfMemoryError(GridkoopError, MemoryError):
+    """The work is within gridkoop's limits, and beyond this computer's."""
+
+    @staticmethod
+    def of(error: MemoryError) -> "OutOfMemoryError":
+        detail = f" ({error})" if str(error) else ""
+        return (
+            error
+            if isinstance(error, OutOfMemoryError)
+            else OutOfMemoryError(
+                f"This computer ran out of memory{detail}. Use less data, fewer observables or "
+                "fewer "
+                "workers."
+            )
+        )
+
+
 class GridkoopWarning(UserWarning):
     """A result exists, but there is a stated reason to doubt it."""
 

@@ -1,7 +1,9 @@
 """Reading and writing users' files without losing anything."""
 
 import os
+import re
 import secrets
+import shutil
 from pathlib import Path
 
 from gridkoop.errors import GridkoopError, within_limit
@@ -30,9 +32,10 @@ def read_text(path: PathLike, limit_bytes: int) -> str:
     """Return the text of a small settings file, in whichever encoding an editor saved it."""
     raw = existing_file(path, limit_bytes).read_bytes()
     try:
-        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub(r"\r*\n|\r", "\n", text).rstrip("\0\x1a")
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
@@ -55,3 +58,28 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise GridkoopError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def relative_path(path: PathLike, folder: PathLike) -> str:
+    """Return `path` as seen from `folder`, or whole where it is on another drive."""
+    whole = Path(path).resolve()
+    try:
+        return Path(os.path.relpath(whole, Path(folder).resolve())).as_posix()
+    except ValueError:
+        return whole.as_posix()
+
+
+def cache_folder() -> Path | None:
+    """Return the user's cache folder for gridkoop, or None if there is none to write in."""
+    import platformdirs
+
+    try:
+        folder = platformdirs.user_cache_path("gridkoop", appauthor=False, ensure_exists=True)
+        # Release 0.1 kept its journals here on every system.
+        former = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gridkoop"
+        for journal in former.glob("screen-*.jsonl"):
+            if not (folder / journal.name).exists():
+                shutil.move(journal, folder)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

@@ -4,19 +4,23 @@ import functools
 import multiprocessing
 import os
 import pickle
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from gridkoop.errors import GridkoopError, whole
-from gridkoop.registry import describe, register, registry
+from gridkoop.registry import describe, loading, register, registry
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 
 _CONNECT_SECONDS = 10
+_WORKERLESS_SECONDS = 15.0
+_MOST_ON_WINDOWS = 61  # processes that one pool can wait on there
 
 
 def cores() -> int:
@@ -61,6 +65,7 @@ def each(
             return
         pool: futures.Executor = futures.ThreadPoolExecutor(count)
         if processes:
+            count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
             pool = futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
             function = functools.partial(_remote, pickle.dumps(function), registry().files)
         try:
@@ -92,7 +97,10 @@ def _on_cluster(
         packed = client.submit(bytes, cloudpickle.dumps(function), pure=False)
         files = registry().files
         pending = {client.submit(_remote, packed, files, item, pure=False): item for item in items}
-        for future in distributed.as_completed(pending, loop=client.loop):
+        finished = distributed.as_completed(pending, loop=client.loop)
+        for _ in pending:
+            _wait(finished, client, address)
+            future = next(finished)
             try:
                 yield pending[future], future.result()
             except GridkoopError:
@@ -101,15 +109,32 @@ def _on_cluster(
                 raise GridkoopError(f"The cluster failed: {describe(error)}") from error
 
 
+def _wait(finished: Any, client: Any, address: str) -> None:
+    """Wait for a result, for as long as there is a worker that could bring one."""
+    checked = staffed = time.monotonic()
+    while not finished.has_ready():
+        time.sleep(0.005)
+        if time.monotonic() > checked + 0.5:
+            checked = time.monotonic()
+            staffed = checked if client.nthreads() else staffed
+            if checked > staffed + _WORKERLESS_SECONDS:
+                raise GridkoopError(
+                    f"The Dask scheduler at {address} has had no workers for "
+                    f"{_WORKERLESS_SECONDS:g} s. Start some with: dask worker {address}"
+                )
+
+
 def _remote(packed: bytes, files: tuple[str, ...], item: Any) -> Any:
     return _unpacked(packed, files)(item)
 
 
 @functools.lru_cache(maxsize=2)
 def _unpacked(packed: bytes, files: tuple[str, ...]) -> Any:
-    for file in files:
-        if file not in registry().files:
-            register(file)
-    function = pickle.loads(packed)  # noqa: S301 - packed by `each`, never read from a file
+    # Unpickling imports modules, which a worker's threads must not do at the same time.
+    with loading:
+        for file in files:
+            if file not in registry().files:
+                register(file)
+        function = pickle.loads(packed)  # noqa: S301 - packed by `each`, never read from a file
     one_thread()  # for good: this process is a worker
     return function

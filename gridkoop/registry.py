@@ -5,6 +5,7 @@ import functools
 import inspect
 import re
 import sys
+import threading
 import types
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,7 +17,14 @@ from typing import Any
 import pluggy
 
 from gridkoop import hookspecs
-from gridkoop.errors import GridkoopError, GridkoopWarning, unknown, warn
+from gridkoop.errors import (
+    GridkoopError,
+    GridkoopWarning,
+    OutOfMemoryError,
+    PluginError,
+    unknown,
+    warn,
+)
 from gridkoop.files import existing_file
 from gridkoop.options import check_options, split_options
 
@@ -53,13 +61,15 @@ class Entry:
             made = self.factory(*arguments, **options)
         except (GridkoopError, GridkoopWarning):
             raise
+        except MemoryError as error:
+            raise OutOfMemoryError.of(error) from None
         except Exception as error:
-            raise GridkoopError(
+            raise PluginError(
                 f"The {owner} of plugin '{self.plugin}' failed: {describe(error)}"
             ) from error
         if not isinstance(made, expected):
             kinds = expected if isinstance(expected, tuple) else (expected,)
-            raise GridkoopError(
+            raise PluginError(
                 f"The {owner} of plugin '{self.plugin}' returned {type(made).__name__}, "
                 f"not {' or '.join(kind.__name__ for kind in kinds)}."
             )
@@ -166,22 +176,26 @@ class Registry:
 
 def describe(error: BaseException) -> str:
     """Word an exception for a message that has no traceback."""
+    error = OutOfMemoryError.of(error) if isinstance(error, MemoryError) else error
     return str(error) if isinstance(error, GridkoopError) else f"{type(error).__name__}: {error}"
 
 
 _registry: Registry | None = None
+#: Held while plugins load, so that no other thread sees only some of them.
+loading = threading.RLock()
 
 
 def registry() -> Registry:
     """Return the process's registry; the first call loads the installed plugins."""
     global _registry
-    if _registry is None:
-        # Assigned before discovery: a plugin may use gridkoop while it is being imported.
-        _registry = Registry()
-        _registry.discover()
-        for problem in _registry.problems:
-            warn(problem)
-    return _registry
+    with loading:
+        if _registry is None:
+            # Assigned before discovery: a plugin may use gridkoop while it is being imported.
+            _registry = Registry()
+            _registry.discover()
+            for problem in _registry.problems:
+                warn(problem)
+        return _registry
 
 
 def register(
@@ -204,9 +218,12 @@ def register(
         names = [str(key) for p in provided.values() if isinstance(p, Mapping) for key in p]
         name = name or f"registered {', '.join(names)}"
     name = name or str(getattr(plugin, "__name__", type(plugin).__name__))
-    problems = registry().load(name, importer)
-    if isinstance(plugin, str | Path) and not problems:
-        registry().files = tuple(dict.fromkeys([*registry().files, str(Path(plugin).resolve())]))
+    with loading:
+        problems = registry().load(name, importer)
+        if isinstance(plugin, str | Path) and not problems:
+            registry().files = tuple(
+                dict.fromkeys([*registry().files, str(Path(plugin).resolve())])
+            )
     for problem in problems:
         warn(problem)
     return name

@@ -44,6 +44,11 @@ def recordings():
 
 
 @pytest.fixture(scope="session")
+def faults():
+    return _shared("faults")
+
+
+@pytest.fixture(scope="session")
 def case():
     return functools.cache(gk.load_case)
 

@@ -1,8 +1,15 @@
 """Independent solutions that the tests and the benchmarks hold gridkoop against."""
 
+import copy
+import functools
+from pathlib import Path
+
 import numpy as np
+import pandapower.networks
+import pandas as pd
 
 import gridkoop as gk
+import gridkoop_cases
 
 RINGDOWNS = {
     "one mode": [(0.7, 5, 1)],
@@ -73,6 +80,41 @@ def other_inertias(model, seed):
     random = np.random.default_rng(seed)
     inertias = {name: value for name, value in model.tunable().items() if name.startswith("H")}
     return model.tuned({name: h * random.uniform(0.7, 1.3) for name, h in inertias.items()})
+
+
+ERRORS = ("machines", "dispatch", "loads", "lines")
+
+
+def real_new_england(seed, errors=ERRORS, machine=None):
+    """Return a grid of which the case `ne39` is a wrong model, in the ways named.
+
+    machines: H and D off by up to 30 %, x'd and all else by 10 %. dispatch: outputs by 15 %, and
+    voltages by 0.01 pu. loads: by 10 %. lines: all by 3 %. line: one by a factor of 1.3 to 2.
+    """
+    random, net = np.random.default_rng(seed), copy.deepcopy(_case39())
+    table = pd.read_csv(Path(gridkoop_cases.DATA, "ne39_machines.csv"), dtype=float)
+
+    def off(frame, column, share):
+        frame[column] *= random.uniform(1 - share, 1 + share, len(frame))
+
+    for column in table.columns[1:] if "machines" in errors else ():
+        off(table, column, 0.3 if column in "HD" else 0.1)
+    if "dispatch" in errors:
+        total = net.gen.p_mw.sum()
+        off(net.gen, "p_mw", 0.15)
+        net.gen["p_mw"] *= total / net.gen.p_mw.sum()
+        off(net.gen, "vm_pu", 0.01)
+    for column in ("p_mw", "q_mvar") if "loads" in errors else ():
+        off(net.load, column, 0.1)
+    if "lines" in errors:
+        off(net.line, "x_ohm_per_km", 0.03)
+    if "line" in errors:
+        factor = random.uniform(1.3, 2) ** random.choice([-1, 1])
+        net.line.loc[random.integers(len(net.line)), "x_ohm_per_km"] *= factor
+    return gk.from_pandapower(net, table, "name", machine=machine)
+
+
+_case39 = functools.cache(pandapower.networks.case39)
 
 
 def mild_noisy_runs(model, seed, angle=0.2, speed=None):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -169,3 +170,62 @@ def test_a_folder_is_assessed_alike_on_one_core_on_all_and_on_a_cluster(cli, ne3
     one, local, remote = (cli("assess runs --json", way).json for way in ways)
     assert [r["verdict"] for r in one["recordings"]] == ["unstable", *["stable"] * 3]
     assert one == local == remote
+
+
+def pendulum(extra):
+    """Return a swing with a further state, which feeds back into nothing."""
+    d, w, aux, peak = sympy.symbols("d w aux peak")
+    equations = {d: w, w: 30 - peak * sympy.sin(d) - w, aux: extra(w) - aux}
+    options = {"parameters": {peak: 60}, "angles": [d], "faults": {"short": {peak: 0}}}
+    return gk.Model.from_equations(equations, [0.52, 0, 0], **options)
+
+
+def test_a_failed_integration_is_never_a_loss_of_synchronism():
+    broken = pendulum(lambda w: sympy.sqrt(4 - w**2) - 2)
+    with pytest.raises(gk.GridkoopError, match=r"integration of equations failed.*domain"):
+        gk.clearing_time(broken, "short")
+    assert gk.screen(broken).status.tolist() == ["failed"]
+    with pytest.warns(gk.GridkoopWarning, match="integration failed from"):
+        assert gk.region_of_attraction(broken, ["d", "w"], (1, 5), 5).failed.any()
+
+
+def test_a_failure_beyond_the_clearing_time_does_not_hide_it():
+    late, sound = pendulum(lambda w: sympy.sqrt(196 - w**2) - 14), pendulum(lambda w: w)
+    assert gk.clearing_time(late, "short").seconds == gk.clearing_time(sound, "short").seconds
+
+
+@pytest.mark.parametrize("at_zero", [0, 0.5, 1])
+def test_a_step_function_has_its_stated_value_at_zero(at_zero):
+    x = sympy.Symbol("x")
+    model = gk.Model.from_equations({x: sympy.Heaviside(x, at_zero)})
+    assert model.rhs([[-1], [0], [1]]).ravel().tolist() == [0, at_zero, 1]
+
+
+def test_a_list_keeps_its_last_text_row_its_repeats_and_its_readers_notes(case):
+    Path("list.csv").write_bytes(
+        "Störungen\nbus,trip\n8,8-9\n8,8-9\nNorth,North-8".encode("cp1252")
+    )
+    table = gk.screen(case("wscc9"), "list.csv")
+    assert table.bus.tolist() == ["8", "8", "North"]
+    assert "Windows-1252" in table.attrs["notes"][0]
+
+
+def test_a_cases_own_trip_may_be_a_tuple(cli, case):
+    def tripping():
+        model = case("wscc9").tuned({})
+        model.scenario = gk.Scenario(gk.Fault(8, trip=(8, 9)))
+        return model
+
+    gk.register(cases={"tripping": tripping})
+    assert cli("cct tripping --json").json["clearing_time_ms"] == 179
+
+
+def test_a_scheduler_with_no_workers_says_so(case, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("gridkoop.parallel._WORKERLESS_SECONDS", 1.0)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
+        pytest.raises(gk.GridkoopError, match="no workers"),
+    ):
+        gk.screen(case("wscc9"), scheduler=empty.scheduler_address)

@@ -103,3 +103,16 @@ def test_reproduce_sets_each_printed_value_beside_ours(cli):
     sizes = {row["dictionary"]: row["observables"] for row in result["ne39"]}
     assert (sizes["Lie"], sizes["p2"], sizes["rbf311"]) == (468, 190, 311)
     assert_self_contained("reproduce.html", 3)
+
+
+def test_fit_writes_the_model_and_its_reports(cli):
+    assert cli("fit smib -o m.gk -o fit.html -o fit.csv").status == 0
+    assert gk.load("m.gk").estimator == "edmd"
+    assert "Learned modes" in Path("fit.html").read_text()
+    assert pd.read_csv("fit.csv").frequency_hz[0] == pytest.approx(1.4086, abs=1e-3)
+
+
+def test_latex_holds_a_users_name_as_text(cli):
+    row = r"{bus = 1, H = 5, xd1 = 0.2, D = 1, name = 'A&B \input{x}%'}"
+    Path("c.toml").write_text(f"network = 'case9'\ntypical = true\nmachines = [{row}]")
+    assert r"{\delta}_{\text{A\&B \textbackslash{}input\{x\}\%}}" in cli("lift c.toml --latex").out

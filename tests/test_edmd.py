@@ -157,7 +157,9 @@ def test_growth_is_warned_of_and_a_diverging_prediction_says_when():
 def test_total_least_squares_removes_the_false_damping_that_noise_gives():
     spring = gk.Model.from_equations({x: y, y: -x - 0.1 * y})
     runs, linear = gk.sample(spring, 45, 20, 0.1, noise=0.05), gk.dictionary("linear", spring)
-    plain, total = (gk.fit(runs, linear, e).eigenvalues[0].real for e in ("edmd", "tls"))
+    with pytest.warns(gk.GridkoopWarning, match="Noise also biases"):
+        plain = gk.fit(runs, linear).eigenvalues[0].real
+    total = gk.fit(runs, linear, "tls").eigenvalues[0].real
     assert total == pytest.approx(-0.05, abs=0.01)
     assert plain < -0.3
 
@@ -203,3 +205,45 @@ def test_fit_leaves_the_data_alone_and_does_not_depend_on_it_afterwards(smib):
 def test_data_that_cannot_be_fitted_is_refused_by_its_cause(smib, data, message):
     with pytest.raises(gk.GridkoopError, match=message):
         gk.fit(data, gk.dictionary("lie", smib))
+
+
+def spiral(rate=50, seconds=8):
+    t = np.arange(seconds * rate) / rate
+    return gk.Trajectory(
+        t, np.exp(-0.5 * t)[:, None] * np.c_[np.cos(6 * t), -np.sin(6 * t)], ["a", "b"]
+    )
+
+
+@given(st.sets(st.integers(1, 398), min_size=1, max_size=4))
+def test_delays_never_reach_across_absent_rows(absent):
+    whole = spiral()
+    kept = np.setdiff1d(np.arange(400), list(absent))
+    run = gk.Trajectory(whole.t[kept], whole.x[kept, 0], ["a"])
+    koopman = gk.fit(run, gk.dictionary("delay", run), "hankel")
+    assert koopman.modes().eigenvalue.tolist() == pytest.approx([-0.5 + 6j], abs=1e-5)
+
+
+def test_a_prediction_with_delays_does_not_start_across_a_gap(cli):
+    run = spiral()
+    gk.fit(run, gk.dictionary("delay", run, delays=4), "hankel").save("m.gk")
+    run.to_frame().drop(run.t[98]).to_csv("run.csv")
+    assert "has a gap" in cli("predict m.gk --from run.csv --at 2").error
+    assert cli("predict m.gk --from run.csv --at 3").status == 0
+
+
+def test_runs_at_two_rates_are_fitted_at_one_and_at_three_are_refused_by_name():
+    linear = gk.dictionary("linear", spiral())
+    with pytest.warns(gk.GridkoopWarning, match="399 steps are not 0.0166667 s long"):
+        koopman = gk.fit([spiral(50), spiral(60)], linear)
+    assert koopman.modes().eigenvalue[0] == pytest.approx(-0.5 + 6j)
+    with pytest.raises(gk.GridkoopError, match=r"the runs have 0\.0166667, 0\.02, 0\.025 s"):
+        gk.fit([spiral(40), spiral(50), spiral(60)], linear)
+
+
+def test_a_model_that_cannot_follow_its_training_data_warns():
+    run = spiral()
+    half = gk.Trajectory(run.t, run.x[:, 0], ["a"])
+    with pytest.warns(gk.GridkoopWarning, match="cannot follow its own training data"):
+        assert gk.fit(half, gk.dictionary("linear", half)).warnings
+    both = gk.fit(run, gk.dictionary("linear", run), "hankel")
+    assert both.modes().eigenvalue[0] == pytest.approx(-0.5 + 6j)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gridkoop as gk
-from oracles import after_fault, extended_kalman, lattice
+from oracles import after_fault, extended_kalman, lattice, mild_noisy_runs
 
 STARTS = {"case 1": (-1, 12), "case 2": (1.5, -15)}
 
@@ -166,3 +166,31 @@ def test_estimate_reads_a_file_and_draws_bands(cli):
     assert (estimate.delta_std > 0).all()
     assert Path("e.html").read_text().count("<img") == 2
     assert "--map CHANNEL=COLUMN" in cli("estimate m.gk true.csv").error
+
+
+def test_a_filter_trained_on_noisy_runs_is_close_and_allows_for_its_map(ne39, ne39_lie):
+    koopman = gk.fit(mild_noisy_runs(ne39, 0, speed=1.0), ne39_lie, "generator")
+    koopman.save("m.gk")
+    true = after_fault(ne39, 16, 0.17)
+    estimate = gk.KalmanFilter(gk.load("m.gk")).run(gk.measure(ne39, true), true.x[0])
+    errors = np.abs(estimate.x - true.x)
+    assert errors[:, ne39.angles].max() < 0.005
+    assert np.mean(errors <= 1.96 * estimate.std) > 0.9
+    # Exact measurements of the noisy states would give the true model's map, to rounding.
+    assert koopman.knowledge.sensors(True).error.min() > 1e-4
+
+
+def test_a_noisy_run_is_measured_at_its_true_states(ne39):
+    clean, noisy = (gk.sample(ne39, 1, noise=noise)[0].window(0.2) for noise in (0, 0.01))
+    assert np.array_equal(gk.measure(ne39, noisy, 0).x, gk.measure(ne39, clean, 0).x)
+
+
+def test_an_event_at_zero_and_a_window_are_measured_on_the_network_in_force(ne39):
+    tripped = gk.simulate(ne39, 0.2, events=[gk.GeneratorTrip(30, 0.0)])
+    assert not gk.measure(ne39, tripped, 0).columns(["p_30"]).any()
+    run = gk.simulate(ne39, 0.3, fault=gk.Fault(30, 0, 0.1, (2, 3)))
+    whole = gk.measure(ne39, run, 0)
+    for window in ((0, 0.05), (0.05, 0.1), (0.1, 0.3), (0.2, 0.2)):
+        assert gk.measure(ne39, run.window(*window), 0).x == pytest.approx(whole.window(*window).x)
+    after = gk.simulate(ne39.without((2, 3)), 0.1, x0=run.x[10])
+    assert gk.measure(ne39, after, 0).x == pytest.approx(whole.window(0.1, 0.2).x, abs=1e-6)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gridkoop as gk
-from gridkoop.files import write_atomically
+from gridkoop.files import relative_path, write_atomically
 
 GOOD = '''
     import gridkoop as gk
@@ -143,3 +143,46 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(monkeypatch):
     with pytest.raises(gk.GridkoopError, match="No space left"):
         write_atomically("kept.txt", "new")
     assert {path.name: path.read_text() for path in Path().iterdir()} == {"kept.txt": "old"}
+
+
+def test_threads_that_start_together_all_see_every_plugin():
+    script = (
+        "from concurrent.futures import ThreadPoolExecutor\n"
+        "from gridkoop.registry import registry\n"
+        "seen = ThreadPoolExecutor(8).map(lambda _: len(registry().entries['readers']), range(8))\n"
+        "assert min(seen) >= 5"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m: gk.clearing_time(m, 1, horizn=3),
+        lambda m: gk.screen(m, horizn=3),
+        lambda m: gk.region_of_attraction(m, horizn=3),
+    ],
+)
+def test_an_unknown_keyword_is_one_error_with_the_nearest_name(smib, call):
+    with pytest.raises(gk.GridkoopError, match="Did you mean 'horizon'") as raised:
+        call(smib)
+    assert isinstance(raised.value, TypeError)
+
+
+def test_running_out_of_memory_is_one_error(cli, smib, monkeypatch):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr("gridkoop.compiled.kernels.flow", exhausted)
+    with pytest.raises(gk.GridkoopError, match="ran out of memory"):
+        gk.simulate(smib)
+    monkeypatch.setattr("gridkoop.cli.models.deliver", exhausted)
+    assert "ran out of memory" in cli("list").error
+
+
+def test_a_base_on_another_drive_is_written_whole(monkeypatch):
+    def across_drives(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr("os.path.relpath", across_drives)
+    assert relative_path("case.toml", "elsewhere") == Path("case.toml").resolve().as_posix()

@@ -4,21 +4,33 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandapower.networks
 import pandas as pd
 import pytest
 import sympy
 
 import gridkoop as gk
-from oracles import after_fault, gap_between, mild_noisy_runs, other_inertias
+import gridkoop_cases
+from oracles import (
+    ERRORS,
+    after_fault,
+    gap_between,
+    mild_noisy_runs,
+    other_inertias,
+    real_new_england,
+)
 
 BUSES = (3, 4, 8, 14, 16, 17, 21, 24, 26, 28)
 ANDES_RUN = "ne39_traj_bus16_notrip_100ms.csv"
 AFTER_THE_FAULT = "--window 0.21 3 --speed-unit pu"
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_clearing_times_of_a_grid_with_unknown_inertias_are_learned(ne39, ne39_lie, seed):
-    real = other_inertias(ne39, seed)
+@pytest.mark.filterwarnings("ignore:Too little excitation")
+@pytest.mark.parametrize(("seed", "errors"), [(9, ["machines"]), (0, ERRORS), (1, ERRORS)])
+def test_clearing_times_are_learned_though_the_case_is_wrong_throughout(
+    ne39, ne39_lie, seed, errors
+):
+    real = real_new_england(seed, errors)
     koopman = gk.fit(mild_noisy_runs(real, seed), ne39_lie, "generator")
     true = np.array([gk.clearing_time(real, bus).seconds for bus in BUSES])
     learned = [gk.clearing_time(ne39, bus, learned=koopman) for bus in BUSES]
@@ -28,10 +40,76 @@ def test_clearing_times_of_a_grid_with_unknown_inertias_are_learned(ne39, ne39_l
     assert np.all(high - low < 0.1 * true)
 
 
+@pytest.mark.filterwarnings("ignore:Too little excitation")
+def test_a_wrong_line_is_named(ne39, ne39_lie):
+    seed, culprit = 1, "branch 2-3"
+    koopman = gk.fit(
+        mild_noisy_runs(real_new_england(seed, ["machines", "line"]), seed), ne39_lie, "generator"
+    )
+    with pytest.warns(gk.GridkoopWarning, match=f"case cannot explain the data.*{culprit}"):
+        assert gk.clearing_time(ne39, 28, learned=koopman).warnings
+
+
+def test_a_wrong_line_that_the_data_cannot_reveal_is_in_the_interval(ne39, ne39_lie):
+    real = real_new_england(6, ["machines", "line"])  # 26-29 has 0.58 of the case's reactance
+    koopman = gk.fit(mild_noisy_runs(real, 6), ne39_lie, "generator")
+    result = gk.clearing_time(ne39, 28, learned=koopman)
+    assert result.interval[0] <= gk.clearing_time(real, 28).seconds <= result.interval[1]
+    assert "cannot check branch" in result.notes[-1]
+
+
+def test_a_wrong_case_gives_the_clearing_time_with_a_trip_from_data_after_it(ne39):
+    real = real_new_england(3)
+    after = real.without((16, 17))
+    lie = gk.dictionary("lie", ne39.without((16, 17)))
+    koopman = gk.fit(mild_noisy_runs(after, 0, speed=1.0), lie, "generator")
+    low, high = gk.clearing_time(ne39, 16, (16, 17), koopman).interval
+    assert low <= gk.clearing_time(real, 16, (16, 17)).seconds <= high < 1.1 * low
+
+
+def test_a_damping_of_zero_in_the_case_is_learned_all_the_same(case):
+    real = case("wscc9")
+    undamped = real.tuned({f"D_{k}": 0 for k in (1, 2, 3)})
+    koopman = gk.fit(gk.sample(real), gk.dictionary("lie", undamped), "generator")
+    assert gap_between(koopman.modes().eigenvalue, real.eigenvalues()) < 1e-4
+
+
+def test_parameters_of_equations_that_are_zero_or_cancel_keep_their_terms():
+    x, y, a, b, c, phase = sympy.symbols("x y a b c phase")
+    equations = {x: y, y: -sympy.sin(x + phase) - a * y + (b - c) * x**3}
+    guess, real = (
+        gk.Model.from_equations(
+            equations, parameters=dict(zip((a, b, c, phase), values, strict=True))
+        )
+        for values in ((0, 1, 1, 0), (0.3, 0.8, 1, 0.2))
+    )
+    koopman = gk.fit(gk.sample(real, duration=4, dt=0.02), gk.dictionary("lie", guess), "generator")
+    true = gk.simulate(real, 5, 0.02, [1.5, 0])
+    assert koopman.predict([1.5, 0], 5).x == pytest.approx(true.x, abs=1e-4)
+
+
+def test_observables_hold_no_gain_or_time_constant_and_say_what_they_do_take():
+    table = (
+        pd.read_csv(Path(gridkoop_cases.DATA, "ne39_machines.csv"))
+        .head(3)
+        .assign(bus=[0, 1, 2], Tq01=0.5)
+    )
+    other = table.assign(**{name: 2 * table[name] for name in ("H", "Td01", "Tq01", "KA", "TA")})
+    models = [
+        gk.from_pandapower(pandapower.networks.case9(), t, machine="two-axis:exciter")
+        for t in (table, other)
+    ]
+    first, second = (gk.dictionary("lie", model) for model in models)
+    x = gk.sample(models[0], 1)[0].x
+    assert first.names == second.names
+    assert first(x) == pytest.approx(second(x))
+    assert "take the network, xd1 from the case" in first.space.notes[-1]
+
+
 def test_with_little_excitation_intervals_widen_still_cover_and_the_warning_comes(ne39, ne39_lie):
     covered, widths = [], []
-    for seed in range(4):
-        real = other_inertias(ne39, seed)
+    for seed in range(3):
+        real = real_new_england(seed)
         with pytest.warns(gk.GridkoopWarning, match="Too little excitation"):
             koopman = gk.fit(mild_noisy_runs(real, seed, 0.05), ne39_lie, "generator")
         for bus in (3, 14, 16):

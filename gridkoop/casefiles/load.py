@@ -9,19 +9,21 @@ from typing import Any
 from gridkoop.casefiles.nets import load_net
 from gridkoop.casefiles.parser import parse
 from gridkoop.casefiles.schema import FORMAT, CaseFile, Study, read_case_file
-from gridkoop.errors import GridkoopError, unknown
-from gridkoop.files import PathLike, existing_file, write_atomically
+from gridkoop.errors import GridkoopError
+from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
 from gridkoop.grid.build import from_pandapower, with_machines
 from gridkoop.grid.topology import label
 from gridkoop.grid.units import MachineChoice
 from gridkoop.options import split_options
+from gridkoop.public import public
 from gridkoop.registry import registry
 from gridkoop.system.events import Fault, Scenario
-from gridkoop.system.model import Model
+from gridkoop.system.model import Model, by_state
 
 _MOST_BASES = 8
 
 
+@public
 def load_case(
     case: PathLike, *, machine: MachineChoice = None, typical: bool = False, **options: Any
 ) -> Model:
@@ -124,11 +126,7 @@ def _from_network(case: CaseFile, folder: Path, typical: bool) -> Model:
 
 def _scenario(study: Study, model: Model) -> Scenario:
     fault = None if study.fault is None else Fault(study.fault, 0.1, study.clear, study.trip)
-    deviation = None
-    if study.deviation is not None:
-        for name in study.deviation.keys() - set(model.state_names):
-            raise unknown("state", name, model.state_names)
-        deviation = tuple(study.deviation.get(name, 0.0) for name in model.state_names)
+    deviation = None if study.deviation is None else by_state(study.deviation, model.state_names)
     return Scenario(fault, deviation, study.duration, study.train_duration, study.dt)
 
 
@@ -139,7 +137,7 @@ def write_derived_case(
     import tomli_w
 
     if not is_registered(base):
-        base = Path(os.path.relpath(Path(base).resolve(), Path(path).resolve().parent)).as_posix()
+        base = relative_path(base, Path(path).resolve().parent)
     content: dict[str, Any] = {"format": FORMAT, "base": base}
     if machine:
         content["machine"] = (

@@ -1,5 +1,6 @@
 """What a case file may hold."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -65,9 +66,15 @@ _OWN_KEYS = {
 }
 
 
+def _plain_spaces(text: str) -> str:
+    """Replace the no-break spaces that come with pasted text, outside quotes."""
+    quoted = r"\"(?:[^\"\\\n]|\\.)*\"|'[^'\n]*'"
+    return re.sub(f"({quoted})|[\u00a0\u202f]", lambda found: found[1] or " ", text)
+
+
 def read_case_file(path: Path) -> CaseFile:
     try:
-        data = tomllib.loads(read_text(path, MAX_BYTES))
+        data = tomllib.loads(_plain_spaces(read_text(path, MAX_BYTES)))
     except (ValueError, RecursionError) as error:
         raise GridkoopError(f"It is not valid TOML: {error}.") from None
     if isinstance(version := data.get("format"), int) and version > FORMAT:

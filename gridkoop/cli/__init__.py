@@ -13,6 +13,7 @@ from gridkoop.cli import learning, models, recordings, stability
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
 from gridkoop.errors import GridkoopError, GridkoopWarning
+from gridkoop.registry import describe
 
 BAD_INPUT = 2
 
@@ -74,8 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             app(arguments, prog_name="gridkoop")
-        except GridkoopError as error:
-            complain("Error", str(error))
+        except (GridkoopError, MemoryError) as error:
+            complain("Error", describe(error))
             sys.exit(BAD_INPUT)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gridkoop.cli import options as o
-from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress, tell
+from gridkoop.cli.terminal import FORMATS, checked_outputs, default_name, deliver, progress, tell
 from gridkoop.errors import GridkoopError, positive, warn
 from gridkoop.registry import registry
 
@@ -98,12 +98,12 @@ def fit(
     machine: o.Machines = None,
     typical: o.Typical = False,
     output: Annotated[
-        Path | None,
+        list[Path] | None,
         Option(
             "--output",
             "-o",
             metavar="FILE",
-            help="Where to save the model.  [default: model-CASE.gk]",
+            help="The model to save, or a .html, .json or .csv report.  [default: model-CASE.gk]",
         ),
     ] = None,
     json: o.Json = False,
@@ -116,11 +116,10 @@ def fit(
     files = [*(data or []), *(more or [])]
     with progress("Fitting") as meter:
         model = o.model_of(case, machine, typical)
-        (target,) = checked_outputs(
-            [output or default_name("model", model.name, ".gk")],
-            [case, *files, *(measurements or [])],
-            None,
-        )
+        reports = [path for path in output or () if path.suffix.lower() in FORMATS]
+        targets = [path for path in output or () if path not in reports]
+        targets = targets or [default_name("model", model.name, ".gk")]
+        checked_outputs([*targets, *reports], [case, *files, *(measurements or [])], None)
         model = model.without(trip) if trip else model
         if files:
             training, notes = o.state_files(
@@ -148,9 +147,11 @@ def fit(
             measurements=[gk.read(file) for file in measurements] if measurements else None,
         )
         meter.step("Resampling, for intervals")
-        koopman.save(target)
-    deliver(fit_document(koopman, notes, equations), json)
-    tell(f"Wrote {target}")
+        for target in targets:
+            koopman.save(target)
+    deliver(fit_document(koopman, notes, equations), json, reports)
+    for target in targets:
+        tell(f"Wrote {target}")
 
 
 def predict(
@@ -180,6 +181,7 @@ def predict(
     import numpy as np
 
     import gridkoop as gk
+    from gridkoop.koopman.runs import unbroken
     from gridkoop.koopman.space import Signals
     from gridkoop.report.learned import prediction_document
 
@@ -207,7 +209,13 @@ def predict(
                 f"--at {at:g} is outside {source}, which runs from {run.t[0]:g} to {run.t[-1]:g} s."
             )
         last = len(run.t) - 1 if at is None else int(np.argmin(np.abs(run.t - at)))
-        start, origin = run.x[: last + 1] if koopman.dictionary.delays else run.x[last], run.t[last]
+        delays, origin = koopman.dictionary.delays, run.t[last]
+        if delays and not unbroken(run.t[: last + 1], delays, koopman.dt)[-1:].all():
+            raise GridkoopError(
+                f"The model needs the {delays + 1} samples up to {origin:g} s at steps of "
+                f"{koopman.dt:g} s, and {source} has a gap or another step there."
+            )
+        start = run.x[: last + 1] if delays else run.x[last]
     elif x0:
         start = np.array([o.real(part, "--x0") for part in x0.split(",")])
     else:

@@ -140,6 +140,8 @@ def simulate(
 
     outputs = checked_outputs(output, [case])
     checked_outputs([pmu] if pmu else None, [case], [".csv"])
+    if pmu and pmu.resolve() in map(Path.resolve, outputs):
+        raise GridkoopError(f"{pmu} is named by both --pmu and --output.")
     model = o.model_of(case, machine, typical)
     events = _events(opened or [], load_step or [], trip_machine or [], start)
     away = o.deviation_of(deviation, model.state_names) if deviation else None

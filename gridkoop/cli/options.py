@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gridkoop.errors import GridkoopError, unknown
+from gridkoop.errors import GridkoopError
 from gridkoop.registry import register
 
 if TYPE_CHECKING:
@@ -108,7 +108,9 @@ SpeedUnit = Annotated[
 TimeColumn = Annotated[
     str | None, Option("--time", metavar="COLUMN", help="The column that is time.")
 ]
-TimeUnit = Annotated[str | None, Option(metavar="s|ms|us|min|h", help="The unit of that column.")]
+TimeUnit = Annotated[
+    str | None, Option(metavar="s|ms|us|ns|min|h|days", help="The unit of that column.")
+]
 Rate = Annotated[
     float | None, Option(metavar="PER_SECOND", help="Samples a second, in place of a time column.")
 ]
@@ -140,11 +142,10 @@ def impedance_of(text: str) -> complex:
 
 
 def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...]:
+    from gridkoop.system.model import by_state
+
     given = pairs([part for item in items for part in item.split(",")], "--deviation")
-    for name in given:
-        if name not in names:
-            raise unknown("state", name, names)
-    return tuple(real(given.get(name, "0"), "--deviation") for name in names)
+    return by_state({name: real(text, "--deviation") for name, text in given.items()}, names)
 
 
 def machine_choice(items: Sequence[str] | None) -> dict[str, str] | None:

@@ -16,7 +16,7 @@ from gridkoop.cli.terminal import (
     progress,
     tell,
 )
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.errors import GridkoopError, listing, unknown, warn
 
 FAILED = 1
 _CONDITIONS = ("unstable", "undetermined", "poor-damping", "unreadable")
@@ -56,7 +56,7 @@ def estimate(
         output or [default_name("estimate", file.stem, ".html")], [model, file]
     )
     recording = cleaned(gk.read(file, time=time, time_unit=time_unit, rate=rate))
-    notes = list(recording.notes)
+    notes = [*recording.notes, *map(warn, recording.warnings)]
     with progress("Estimating"):
         if model.endswith(".gk") or zipfile.is_zipfile(model):
             if machine or typical:

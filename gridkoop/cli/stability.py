@@ -1,6 +1,5 @@
 """Commands on transient stability: cct, screen, region."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ from typer import Option
 from gridkoop.cli import options as o
 from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress
 from gridkoop.errors import GridkoopError, warn
+from gridkoop.files import cache_folder
 
 Learned = Annotated[Path | None, Option(metavar="FILE", help="A model saved by gridkoop fit.")]
 
@@ -31,6 +31,7 @@ def cct(
 ) -> None:
     """Find the critical clearing time of one fault, to 1 ms."""
     import gridkoop as gk
+    from gridkoop.grid.topology import branch_text
     from gridkoop.report.stability import clearing_document
 
     outputs = checked_outputs(output, [case, learned])
@@ -43,7 +44,7 @@ def cct(
             )
         bus, trip = (
             str(model.scenario.fault.bus),
-            trip or (str(model.scenario.fault.trip or "") or None),
+            trip or branch_text(model.scenario.fault.trip) or None,
         )
     result = gk.clearing_time(
         model,
@@ -60,13 +61,8 @@ def cct(
 
 
 def _journal_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gridkoop"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    except (OSError, RuntimeError):
-        pass
+    if (folder := cache_folder()) is not None:
+        return folder
     warn(
         "There is no cache folder to keep a journal in, so this screen cannot resume. Use "
         "--journal."

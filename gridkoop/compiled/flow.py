@@ -8,6 +8,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled.program import Program
 
+WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 # An explicit method that needs more steps than this, and ten for each sample, is up against
 # stiffness; an implicit one takes over.
 _EXPLICIT_STEPS = 200_000
@@ -37,11 +38,16 @@ _NO_WATCH = Watch(np.zeros(0, np.int64), np.zeros(0), (0.0,))
 
 @dataclass(frozen=True)
 class Flow:
-    """States at the requested times; NaN from where the integration `stopped`."""
+    """States at the requested times; NaN from where the integration `stopped`.
+
+    It stops where the separation passes its limit, or where it has `failed`, which says nothing
+    about stability.
+    """
 
     x: FloatArray
     last: FloatArray
     stopped: float | None
+    failed: bool = False
 
 
 def integrate(
@@ -78,7 +84,7 @@ def integrate(
     )
     if status == kernels.EXHAUSTED:
         return _implicit(program, x0, times, tolerance, floor, watch, limit)
-    return Flow(out, x, None if status == kernels.FINISHED else reached)
+    return Flow(out, x, None if status == kernels.FINISHED else reached, status == kernels.STALLED)
 
 
 def follow(
@@ -112,7 +118,7 @@ def _implicit(
         passed = slice(np.searchsorted(times, solver.t_old), times.searchsorted(solver.t, "right"))
         out[passed] = solver.dense_output()(times[passed]).T
         if watch(solver.y) > limit:
-            break
+            return Flow(out, solver.y, float(solver.t))
         if solver.status == "finished":
             return Flow(out, solver.y, None)
-    return Flow(out, solver.y, float(solver.t))
+    return Flow(out, solver.y, float(solver.t), failed=True)

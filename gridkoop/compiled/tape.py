@@ -128,7 +128,11 @@ class _Recorder:
         if name in ("Min", "Max", "atan2"):
             return self._fold(name.lower(), e.args)
         if name == "Heaviside":
-            return self.slot((sympy.sign(e.args[0]) + 1) / 2)
+            sign = sympy.sign(e.args[0], evaluate=False)
+            at_zero = e.args[1] if len(e.args) > 1 else sympy.S.Half
+            side = sympy.Dummy()
+            self._slots[side] = self.slot(sign)
+            return self.slot((side + side**2) / 2 + at_zero * (1 - side**2))
         if name == "Piecewise":
             rest = self._step("const", float("nan"))
             for value, condition in reversed(e.args):

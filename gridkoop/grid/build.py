@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gridkoop.errors import GridkoopError, unknown
+from gridkoop.errors import GridkoopError, unknown, warn
 from gridkoop.grid.model import CHANNELS, GridModel
 from gridkoop.grid.plant import Plant
 from gridkoop.grid.powerflow import solve
-from gridkoop.grid.table import table_rows
+from gridkoop.grid.table import machine_table
 from gridkoop.grid.topology import Topology
 from gridkoop.grid.units import MachineChoice, by_machine
+from gridkoop.public import public
 from gridkoop.system.model import Model
 
 
+@public
 def from_pandapower(
     net: Any,
     machines: Any = None,
@@ -35,8 +37,12 @@ def from_pandapower(
     for channel in channels:
         if channel not in CHANNELS:
             raise unknown("channel", channel, CHANNELS)
-    rows, flow = table_rows(machines, "machine table"), solve(net)
-    plant = Plant(flow, Topology(flow, bus_ids), rows, machine, typical, plain_names)
+    flow = solve(net)
+    topology = Topology(flow, bus_ids)
+    table = machine_table(machines, set(topology.labels.values()))
+    plant = Plant(flow, topology, table, machine, typical, plain_names)
+    for warning in plant.warnings:
+        warn(warning)
     return GridModel(plant, str(net.name or "grid"), channels)
 
 

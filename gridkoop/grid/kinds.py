@@ -12,6 +12,7 @@ from gridkoop.compiled.tape import record
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.grid.machine import Machine, Terminal
 from gridkoop.lifting.expressions import as_expression
+from gridkoop.lifting.structure import generic_value, with_generic_coefficients
 from gridkoop.registry import Entry, describe, registry
 
 
@@ -51,6 +52,15 @@ class Kind:
         if given.keys() != x.keys():
             raise GridkoopError(f"it has states {listing(x)} and equations for {listing(given)}.")
         self.rates = [as_expression(given[name], f"its equation of {name}") for name in x]
+        self.generic_currents = sympy.Dummy("id"), sympy.Dummy("iq")
+        generic = {symbol: generic_value(name) for name, symbol in p.items()}
+        generic |= dict(zip(self.currents, self.generic_currents, strict=True))
+        moving = (*x.values(), *self.currents)
+        self.generic_rates = [with_generic_coefficients(e, generic, moving) for e in self.rates]
+        inside = set().union(*(e.free_symbols for e in self.generic_rates))
+        #: What stands inside nonlinear functions, where a fit cannot reach it.
+        self.shaping = ["the network"] * (not inside.isdisjoint(self.currents))
+        self.shaping += [name for name, symbol in p.items() if symbol in inside]
 
         sin, cos = sympy.sin(x["delta"]), sympy.cos(x["delta"])
         self.source = record(self.symbols, [e_q * cos + e_d * sin, e_q * sin - e_d * cos, sin, cos])

@@ -18,9 +18,12 @@ from gridkoop.grid.assembly import build_simulator, state_layout
 from gridkoop.grid.plant import Plant, Switching
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs
 from gridkoop.grid.topology import label
+from gridkoop.grid.variation import VariedGrid
+from gridkoop.lifting.structure import Structure
 from gridkoop.system.calculus import rest_point
 from gridkoop.system.events import Event
 from gridkoop.system.model import Model
+from gridkoop.system.variation import Variation
 
 CHANNELS = ("vr", "vi", "ir", "ii", "p", "q")
 _MOST_MEASURED_MACHINES = 60
@@ -34,7 +37,7 @@ class GridModel(Model):
     def __init__(self, plant: Plant, name: str, channels: Sequence[str] = CHANNELS) -> None:
         self.plant, self.name, self.channels = plant, name, tuple(channels)
         self.machines, self.notes, self.frequency_hz = plant.units, plant.notes, plant.frequency_hz
-        self.switching = Switching()
+        self.switching, self.warnings = Switching(), plant.warnings
         self._layout = state_layout(self.machines)
         self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
         self.angles = np.arange(len(self.machines))
@@ -103,10 +106,36 @@ class GridModel(Model):
     def _other_spread(self, angle: float) -> float:
         return angle / 10
 
-    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+    def _written(self, couplings: int | None, generic: bool) -> dict[sympy.Symbol, sympy.Expr]:
         kept = coupled_pairs(self.reduced, couplings)
-        rates = Symbolic(self.machines, self._states).equations(self.reduced, kept)
+        rates = Symbolic(self.machines, self._states).equations(self.reduced, kept, generic)
         return rates | {self._states[k]: sympy.S.Zero for k in self._frozen}
+
+    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+        return self._written(couplings, generic=False)
+
+    def structure(self, couplings: int | None = None) -> Structure:
+        notes = []
+        if shaping := dict.fromkeys(name for unit in self.machines for name in unit.kind.shaping):
+            notes.append(
+                f"The observables take {listing(shaping)} from the case, inside nonlinear terms "
+                "such as a terminal voltage's magnitude. There they are not learned."
+            )
+        if couplings is not None:
+            notes.append("The case's admittances chose the pairs of machines that are coupled.")
+        return Structure(self._written(couplings, generic=True), tuple(notes))
+
+    def variation(self) -> Variation:
+        varied = VariedGrid(self.plant, self.machines)
+
+        def applied(model: GridModel, change: FloatArray) -> GridModel:
+            plant, machines = varied(change)
+            start = np.array([machines[i].values[state] for i, state in self._layout])
+            return model._changed(
+                plant=plant, machines=machines, _start=start, _simulator=build_simulator(machines)
+            )
+
+        return Variation(varied.names, varied.doubt, varied.tolerance, applied)
 
     def switched(self, events: Sequence[Event]) -> GridModel:
         if not events:
@@ -143,7 +172,8 @@ class GridModel(Model):
             )
             for i, unit in enumerate(self.machines)
         ]
-        return self._changed(machines=machines, _simulator=build_simulator(machines))
+        simulator = build_simulator(machines)
+        return self._changed(machines=machines, _simulator=simulator, reduced=self.reduced)
 
     def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
         names = self.machine_names
@@ -162,7 +192,15 @@ class GridModel(Model):
         stacked = np.stack([parts[channel] for channel in self.channels], axis=2)
         return stacked.reshape(len(x), len(self.machines) * len(self.channels))
 
-    def output_forms(self) -> list[sympy.Expr] | None:
+    def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
         if len(self.machines) > _MOST_MEASURED_MACHINES:
             return None
-        return Symbolic(self.machines, self._states).output_forms()
+        voltages, products = Symbolic(self.machines, self._states).output_forms()
+        every = [form for pair in products.values() for form in pair]
+        forms: dict[str, list[sympy.Expr]] = {}
+        for i in range(len(self.machines)):
+            own = [form for pair, both in products.items() if i in pair for form in both]
+            fixed = voltages * bool(self.plant.references)
+            spans = {"p": [*fixed, *own], "q": [*fixed, *every]}
+            forms |= {self._named(c, i): spans.get(c, voltages) for c in self.channels}
+        return forms

@@ -1,12 +1,12 @@
 """Which row of the machine table stands for which generator of the net."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 from gridkoop.errors import GridkoopError, listing
+from gridkoop.grid.generation import shared_outputs, typical_ratings
 from gridkoop.grid.powerflow import BASE_MVA, PowerFlow, Source
-from gridkoop.grid.table import Row
+from gridkoop.grid.table import Row, Table
 from gridkoop.grid.topology import Topology
 
 
@@ -22,25 +22,43 @@ class Site:
     row: Row
 
 
-def place(
-    flow: PowerFlow, topology: Topology, rows: list[Row], typical: bool
-) -> tuple[list[Site], list[Source]]:
-    """Return the machines, in the table's order, and the slacks that are infinite buses."""
+@dataclass(frozen=True)
+class Placement:
+    """The machines in the table's order, the `sources` that they stand for, and infinite buses."""
+
+    sites: list[Site]
+    sources: set[Source]
+    slacks: list[Source]
+    notes: list[str]
+
+
+def place(flow: PowerFlow, topology: Topology, table: Table, typical: bool) -> Placement:
     at_bus: dict[int, list[Source]] = defaultdict(list)
     for source in flow.sources:
         at_bus[source.bus].append(source)
     rows_at: dict[int, list[Row]] = defaultdict(list)
-    for row in rows:
+    for row in table.rows:
         rows_at[_bus_of(row, flow, topology, at_bus)].append(row)
-    found: dict[int, tuple[Source, complex, Row]] = {}
-    used: set[Source] = set()
+    found: dict[int, tuple[list[Source], float]] = {}
+    ratings: dict[Source, float] = defaultdict(float)
     for bus, group in rows_at.items():
         for row, sources, share in _match(group, at_bus[bus]):
-            live = [source for source in sources if source.node is not None]
-            if live:
-                found[id(row)] = live[0], share * sum(source.power for source in live), row
-                used.update(live)
-    placed = [found[id(row)] for row in rows if id(row) in found]
+            if live := [source for source in sources if source.node is not None]:
+                found[id(row)] = live, share
+                if len(live) == 1 and row.number("sn_mva") is not None:
+                    ratings[live[0]] += _rating(row)
+    outputs, placed, notes = shared_outputs(flow.sources, ratings), [], []
+    for row in table.rows:
+        if id(row) in found:
+            live, share = found[id(row)]
+            placed.append((live[0], share * sum(outputs[source] for source in live), row))
+    if idle := [row.place for row in table.rows if id(row) not in found]:
+        notes.append(
+            f"Out of service, and so left out: {'; '.join(idle[:6])}"
+            + f" and {len(idle) - 6} more" * (len(idle) > 6)
+            + "."
+        )
+    used = {source for live, _ in found.values() for source in live}
     left = [s for s in flow.sources if s.node is not None and s.table != "sgen" and s not in used]
     # Converted cases give their slack a largest output, and there it is a real generator.
     guessed = [s for s in left if typical and (s.table == "gen" or s.max_p_mw < 1e5)]
@@ -50,10 +68,28 @@ def place(
             f"No machine data for the generators at bus {buses}. Add rows for them, or ask for "
             "typical values (typical=True, or --typical)."
         )
-    placed += [(s, s.power, _typical_row(s)) for s in sorted(guessed, key=lambda s: s.bus)]
+    largest = BASE_MVA * max(map(abs, outputs.values()), default=0.0)
+    rated = typical_ratings({s: outputs[s] for s in sorted(guessed, key=lambda s: s.bus)}, largest)
+    placed += [
+        (source, outputs[source], Row(f"{source.table} {source.index}", {"snmva": rating}))
+        for source, (rating, _) in rated.items()
+    ]
     if not placed:
         raise GridkoopError("The net has no machine in service, so nothing can swing.")
-    return _named(placed, topology), [source for source in left if source not in guessed]
+    sites = _named(placed, topology)
+    if rated:
+        notes.append(_ratings_note(sites[-len(rated) :], [origin for _, origin in rated.values()]))
+    return Placement(sites, used | set(guessed), [s for s in left if s not in rated], notes)
+
+
+def _ratings_note(sites: list[Site], origins: list[str]) -> str:
+    total = sum(site.rating_mva for site in sites)
+    output = BASE_MVA * sum(site.power.real for site in sites)
+    each = (f"{s.name}: {s.rating_mva:.0f} by {o}" for s, o in zip(sites, origins, strict=True))
+    return (
+        f"Typical machines are rated at {total:,.0f} MVA in all, for {output:,.0f} MW. By machine, "
+        f"{listing(each)}."
+    )
 
 
 def _bus_of(row: Row, flow: PowerFlow, topology: Topology, at_bus: dict[int, list[Source]]) -> int:
@@ -80,7 +116,8 @@ def _bus_of(row: Row, flow: PowerFlow, topology: Topology, at_bus: dict[int, lis
 def _match(rows: list[Row], sources: list[Source]) -> list[tuple[Row, list[Source], float]]:
     """Pair the rows of one bus with its sources, each with its share of their output."""
     if any(row.text("gen") is not None for row in rows):
-        return [(row, [_indexed(row, rows, sources)], 1.0) for row in rows]
+        paired = [(row, [_indexed(row, rows, sources)], 1.0) for row in rows]
+        return [pair for pair in paired if pair[0].flag("in_service", True)]
     wanted = [row for row in rows if row.flag("in_service", True)]
     gens = [source for source in sources if source.table == "gen"]
     rotating = [source for source in sources if source.table != "sgen"]
@@ -112,19 +149,11 @@ def _indexed(row: Row, rows: list[Row], sources: list[Source]) -> Source:
 
 def _rating(row: Row) -> float:
     rating = row.number("sn_mva")
-    if rating is None and any(c.strip().lower() == "sn_mva" for c in row.columns):
+    if rating is None and row.has("sn_mva"):
         raise GridkoopError(f"{row.place}: sn_mva is empty; write 100 for data on 100 MVA.")
     if rating is not None and rating <= 0:
         raise GridkoopError(f"{row.place}: sn_mva is {rating:g}, and must be positive.")
     return BASE_MVA if rating is None else rating
-
-
-def _typical_row(source: Source) -> Row:
-    rating = source.rating_mva
-    if not (math.isfinite(rating) and rating > 0):
-        largest = source.max_p_mw if source.max_p_mw < 1e5 else 0.0
-        rating = max(1.25 * abs(source.power) * BASE_MVA, largest, 1.0)
-    return Row(f"{source.table} {source.index}", {"snmva": rating})
 
 
 def _named(placed: list[tuple[Source, complex, Row]], topology: Topology) -> list[Site]:

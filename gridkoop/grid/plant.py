@@ -1,19 +1,22 @@
 """A solved net with its machines in place, and the switching states that it can take."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from gridkoop.arrays import ComplexArray
 from gridkoop.errors import GridkoopError, listing, unknown, within_limit
+from gridkoop.grid.generation import static_generation
 from gridkoop.grid.network import Network, Stamp
 from gridkoop.grid.placement import place
 from gridkoop.grid.powerflow import BASE_MVA, PowerFlow
-from gridkoop.grid.table import Row
+from gridkoop.grid.table import Table
 from gridkoop.grid.topology import Circuit, Topology, label
-from gridkoop.grid.units import MachineChoice, commission
+from gridkoop.grid.units import MachineChoice, Unit, commission
 from gridkoop.system.events import Event, Fault, LoadStep, Trip
 
 MAX_MACHINES = 3_000
@@ -35,17 +38,16 @@ class Plant:
         self,
         flow: PowerFlow,
         topology: Topology,
-        rows: list[Row],
+        rows: Table,
         choice: MachineChoice,
         typical: bool,
         plain: bool,
     ) -> None:
-        from scipy.sparse import diags_array
-
         self.flow, self.topology, self.rows = flow, topology, rows
         self.choice, self.typical, self.plain = choice, typical, plain
         self.frequency_hz = float(flow.net.f_hz)
-        sites, slacks = place(flow, topology, rows, typical)
+        placed = place(flow, topology, rows, typical)
+        sites, slacks = placed.sites, placed.slacks
         within_limit("Too many machines", len(sites), MAX_MACHINES)
         if plain and len(sites) > 1:
             raise GridkoopError("States can go without a machine's name only with one machine.")
@@ -65,13 +67,44 @@ class Plant:
         if slacks:
             buses = listing(dict.fromkeys(topology.labels[slack.bus] for slack in slacks))
             notes.append(f"Bus {buses} is an infinite bus: a slack with no machine data.")
-        self.notes = (*flow.notes, *notes)
+        static, self.warnings = static_generation(flow, placed.sources)
+        self.notes = (*static, *notes, *rows.notes, *placed.notes)
+        self.warnings += rows.warnings
         # Whatever a node takes beyond its machines' output is load, whichever table it is in.
         load = -flow.voltage * np.conj(flow.admittance @ flow.voltage)
         np.add.at(load, nodes, [site.power for site in sites])
-        loaded = flow.admittance + diags_array(load.conj() / np.abs(flow.voltage) ** 2)
-        self._internal = 1 / (1j * np.array([unit.reactance for unit in self.units]))
-        self._network = Network(loaded, nodes, self._internal, self._fixed)
+        #: The admittance of each node's load.
+        self.loads: ComplexArray = load.conj() / np.abs(flow.voltage) ** 2
+        self._connect(flow.admittance, self.loads, self.units, {})
+
+    def _connect(
+        self,
+        admittance: Any,
+        loads: ComplexArray,
+        units: Sequence[Unit],
+        factors: Mapping[tuple[str, int], float],
+    ) -> None:
+        from scipy.sparse import diags_array
+
+        self._factors, nodes = factors, np.array(list(self._nodes.values()))
+        self._internal = 1 / (1j * np.array([unit.reactance for unit in units]))
+        self._network = Network(admittance + diags_array(loads), nodes, self._internal, self._fixed)
+
+    def varied(
+        self, units: Sequence[Unit], loads: ComplexArray, factors: Mapping[tuple[str, int], float]
+    ) -> "Plant":
+        """Return this grid with other reactances and loads, and branch admittances by `factors`."""
+        from scipy.sparse import coo_array
+
+        admittance = self.flow.admittance
+        if sections := [(s, f) for e, f in factors.items() for s in self.topology.sections[e]]:
+            ends = np.array([section.nodes for section, _ in sections])
+            values = np.ravel([(factor - 1) * section.stamp for section, factor in sections])
+            places = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
+            admittance = admittance + coo_array((values, places), admittance.shape)
+        other = copy.copy(self)
+        other._connect(admittance, loads, units, factors)
+        return other
 
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
         """Return `state` with `events` in force as well."""
@@ -113,7 +146,8 @@ class Plant:
         stamps: list[Stamp] = [([node], np.array([[value]], complex)) for node, value in shunts]
         for circuit in state.opened:
             sections = self.topology.sections[circuit.element]
-            stamps += [(section.nodes, -section.stamp / circuit.of) for section in sections]
+            share = self._factors.get(circuit.element, 1.0) / circuit.of
+            stamps += [(section.nodes, -share * section.stamp) for section in sections]
         reduced = self._network.reduced(stamps)
         reduced[list(state.stopped)] = reduced[:, list(state.stopped)] = 0
         return reduced

@@ -2,10 +2,12 @@
 
 import copy
 import logging
+import math
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,8 @@ from gridkoop.registry import describe
 
 BASE_MVA = 100.0
 MAX_BUSES = 100_000
+_NO_LIMIT = 9_000  # Mvar: files write 9999 and more for none
 _UNSUPPORTED = ("tcsc", "vsc", "ssc", "svc", "vsc_stacked", "vsc_bipolar")
-_AS_ADMITTANCE = ("sgen", "storage", "motor", "xward", "dcline", "asymmetric_sgen")
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Source:
     slack: bool
     rating_mva: float
     max_p_mw: float
+    #: The least and the most reactive power, in pu; infinite where none is given.
+    q_limits: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,6 @@ class PowerFlow:
     node_of: dict[int, int]  # energised buses only
     sections: list[Section]
     sources: list[Source]
-    notes: tuple[str, ...]
 
 
 @contextmanager
@@ -79,7 +82,7 @@ def solve(users_net: Any) -> PowerFlow:
     if not isinstance(users_net, pandapower.pandapowerNet):
         raise GridkoopError(f"Expected a pandapower net, not {type(users_net).__name__}.")
     within_limit("Too many buses", len(users_net.bus), MAX_BUSES)
-    if present := _in_service(users_net, _UNSUPPORTED):
+    if present := in_service(users_net, _UNSUPPORTED):
         raise GridkoopError(
             f"The net has {listing(present)} in service, and gridkoop has no model for that. "
             "Replace it by a shunt or an impedance, or take it out of service."
@@ -103,11 +106,6 @@ def solve(users_net: Any) -> PowerFlow:
     nodes = net._pd2ppc_lookups["bus"][buses]
     live = net.res_bus.vm_pu[buses].notna().to_numpy() & (nodes >= 0) & (nodes < len(voltage))
     node_of = dict(zip(buses[live].tolist(), nodes[live].tolist(), strict=True))
-    others = _in_service(net, _AS_ADMITTANCE)
-    note = (
-        "Held as constant admittances, like the loads, unless given machine data: "
-        f"{listing(others)}."
-    )
     return PowerFlow(
         net,
         csc_array(internal["Ybus"] * to_base),
@@ -115,11 +113,10 @@ def solve(users_net: Any) -> PowerFlow:
         node_of,
         _sections(net, to_base),
         list(_sources(net, node_of)),
-        (note,) if others else (),
     )
 
 
-def _in_service(net: Any, tables: tuple[str, ...]) -> list[str]:
+def in_service(net: Any, tables: tuple[str, ...]) -> list[str]:
     counts = {table: int(net[table].in_service.sum()) for table in tables if table in net}
     return [f"{count} {table}" for table, count in counts.items() if count]
 
@@ -166,11 +163,45 @@ def _sections(net: Any, to_base: float) -> list[Section]:
     ]
 
 
+def _uncounted(net: Any, node_of: dict[int, int]) -> dict[int, complex]:
+    """Return what each node's loads draw beyond their nominal power, in pu.
+
+    pandapower leaves that out of the results of the generators at the node.
+    """
+    loads, drawn = net.load, net.res_load
+    nominal = (loads.p_mw + 1j * loads.q_mvar) * loads.scaling * loads.in_service
+    beyond = (drawn.p_mw + 1j * drawn.q_mvar - nominal) / BASE_MVA
+    found: dict[int, complex] = defaultdict(complex)
+    for bus, power in zip(loads.bus.tolist(), beyond[loads.index].tolist(), strict=True):
+        if bus in node_of and abs(power) > 1e-12:
+            found[node_of[bus]] += power
+    return found
+
+
 def _sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
+    sources = list(_reported_sources(net, node_of))
+    uncounted = _uncounted(net, node_of)
+    rotating = Counter(source.node for source in sources if source.table != "sgen")
+    slacks = Counter(source.node for source in sources if source.slack)
+    for source in sources:
+        if source.table != "sgen" and source.node in uncounted:
+            more = uncounted[source.node]
+            active = more.real / slacks[source.node] if source.slack else 0.0
+            yield replace(
+                source, power=source.power + complex(active, more.imag / rotating[source.node])
+            )
+        else:
+            yield source
+
+
+def _reported_sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
     for table in ("gen", "ext_grid", "sgen"):
         results = net[f"res_{table}"]
         powers = ((results.p_mw + 1j * results.q_mvar) / BASE_MVA).to_dict()
-        for index, row in net[table].to_dict("index").items():
+        numbers = net[table].reindex(columns=["sn_mva", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+        numbers = numbers.astype(float).to_numpy().tolist()
+        rows = net[table].to_dict("index").items()
+        for (index, row), (rating, most, low, high) in zip(rows, numbers, strict=True):
             node = node_of.get(row["bus"]) if row["in_service"] else None
             yield Source(
                 table,
@@ -179,6 +210,10 @@ def _sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
                 node,
                 0j if node is None else complex(powers[index]),
                 table == "ext_grid" or bool(row.get("slack")),
-                float(row.get("sn_mva") or np.nan),
-                float(row.get("max_p_mw") or np.nan),
+                rating or math.nan,
+                most or math.nan,
+                (
+                    low / BASE_MVA if low > -_NO_LIMIT else -math.inf,
+                    high / BASE_MVA if high < _NO_LIMIT else math.inf,
+                ),
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridkoop.grid.units import Unit
 from gridkoop.lifting.expressions import substituted
 
 MAX_PAIRS = 12_000
+_LOSSY = 1 + 0.0137j  # gives a lossless network the terms of a lossy one
 Axes = tuple[list[sympy.Expr], list[sympy.Expr]]
 
 
@@ -96,29 +98,49 @@ class Symbolic:
         real, imag = _parts(current)
         return _products((real, cos), (-imag, sin)), _products((imag, cos), (real, sin))
 
-    def equations(self, reduced: ComplexArray, kept: BoolArray) -> dict[sympy.Symbol, sympy.Expr]:
-        """Return the equations. Couplings not `kept` act as one machine at the mean angle."""
+    def _currents(
+        self, i: int, reduced: ComplexArray, kept: BoolArray, turn: complex = 1
+    ) -> list[sympy.Expr]:
+        """Return machine i's d and q currents. Couplings not `kept` act as one machine."""
+        row, near = turn * reduced[i] / self._units[i].size, [i, *np.flatnonzero(kept[i]).tolist()]
+        parts = [self._seen(i, j, complex(row[j])) for j in near]
+        far = np.setdiff1d(np.arange(len(self._units)), near)
+        if np.abs(row[far]).sum() > 1e-10 * np.abs(row).max():
+            parts.append(self._from_the_rest(i, complex(row[far] @ self._about_the_mean[far])))
+        if abs(row[-1]) > 1e-13 * np.abs(row).max():
+            (cos, sin), (real, imag) = self._turn(None, i), _parts(complex(row[-1]))
+            parts.append(
+                (_products((real, sin), (-imag, cos)), _products((real, cos), (imag, sin)))
+            )
+        return [
+            sympy.Add(*(term for part in parts for term in part[axis]), evaluate=False)
+            for axis in (0, 1)
+        ]
+
+    @cached_property
+    def _about_the_mean(self) -> ComplexArray:
+        """The initial internal voltages, against the mean angle."""
         angle = np.array([unit.values["delta"] for unit in self._units])
-        rest = np.array([self._at_rest(unit) for unit in self._units]) * np.exp(1j * angle)
+        voltages = np.array([self._at_rest(unit) for unit in self._units])
+        return np.asarray(voltages * np.exp(1j * (angle - angle.mean())))
+
+    def equations(
+        self, reduced: ComplexArray, kept: BoolArray, generic: bool = False
+    ) -> dict[sympy.Symbol, sympy.Expr]:
+        """Return the equations; with `generic`, with coefficients that are not the machines'."""
         rates = {}
         for i, unit in enumerate(self._units):
-            row, near = reduced[i] / unit.size, [i, *np.flatnonzero(kept[i]).tolist()]
-            parts = [self._seen(i, j, complex(row[j])) for j in near]
-            far = np.setdiff1d(np.arange(len(rest)), near)
-            if np.abs(row[far]).sum() > 1e-10 * np.abs(row).max():
-                lumped = complex(row[far] @ rest[far] * np.exp(-1j * angle.mean()))
-                parts.append(self._from_the_rest(i, lumped))
-            if abs(row[-1]) > 1e-13 * np.abs(row).max():
-                (cos, sin), (real, imag) = self._turn(None, i), _parts(complex(row[-1]))
-                parts.append(
-                    (_products((real, sin), (-imag, cos)), _products((real, cos), (imag, sin)))
-                )
-            currents = {
-                symbol: sympy.Add(*(term for part in parts for term in part[axis]), evaluate=False)
-                for axis, symbol in enumerate(unit.kind.currents)
-            }
-            for name, rate in zip(unit.kind.machine.states, unit.kind.rates, strict=True):
-                own = rate.xreplace(self._bindings[i])
+            kind = unit.kind
+            forms = kind.generic_rates if generic else kind.rates
+            used = set().union(*(form.free_symbols for form in forms))
+            currents: dict[sympy.Symbol, sympy.Expr] = {}
+            for symbols, turn in ((kind.currents, 1), (kind.generic_currents, _LOSSY)):
+                if not used.isdisjoint(symbols):
+                    currents |= dict(
+                        zip(symbols, self._currents(i, reduced, kept, turn), strict=True)
+                    )
+            for name, form in zip(kind.machine.states, forms, strict=True):
+                own = form.xreplace(self._bindings[i])
                 rates[self._states[self._layout[i, name]]] = substituted(own, currents)
         return {state: rates[state] for state in self._states}
 
@@ -128,13 +150,13 @@ class Symbolic:
         binding = dict(zip(unit.kind.symbols, (unit.values[n] for n in names), strict=True))
         return complex(*(float(part.xreplace(binding)) for part in unit.kind.voltage))
 
-    def output_forms(self) -> list[sympy.Expr]:
-        """Return each internal voltage and each product of two, which span phasors and powers."""
-        forms, count = [], len(self._units)
-        for j in range(count):
-            forms += [sympy.Add(*terms) for terms in self._seen(None, j, 1 + 0j)]
+    def output_forms(self) -> tuple[list[sympy.Expr], dict[tuple[int, int], list[sympy.Expr]]]:
+        """Return the internal voltages, which span phasors, and the products of each pair."""
+        voltages, products = [], {}
+        for j in range(len(self._units)):
+            voltages += [sympy.Add(*terms) for terms in self._seen(None, j, 1 + 0j)]
             for i in range(j + 1):
                 d, q = (sympy.Add(*terms) for terms in self._seen(i, j, 1 + 0j))
                 e_d, e_q = self._voltages[i]
-                forms += [e_d * d + e_q * q, e_q * d - e_d * q]
-        return forms
+                products[i, j] = [e_d * d + e_q * q, e_q * d - e_d * q]
+        return voltages, products

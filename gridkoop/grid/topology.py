@@ -30,6 +30,13 @@ def label(value: object) -> str:
     return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
 
 
+def branch_text(name: BranchName | None) -> str:
+    """Return a branch's name as the command line takes it, or nothing for none."""
+    if not isinstance(name, tuple | list):
+        return str(name or "")
+    return "-".join(map(label, name[:2])) + "".join(f":{k}" for k in name[2:])
+
+
 @dataclass(frozen=True)
 class Circuit:
     """What one breaker operation opens: an element, or one of its `of` parallel systems."""

@@ -11,7 +11,6 @@ from gridkoop.errors import GridkoopError, listing, unknown
 from gridkoop.grid.kinds import Kind, find_kind
 from gridkoop.grid.placement import Site
 from gridkoop.grid.powerflow import BASE_MVA
-from gridkoop.grid.table import column_key
 from gridkoop.grid.topology import label
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.
@@ -65,7 +64,8 @@ def commission(
         values, assumed = _parameters(site, kind, typical)
         if assumed:
             stated = (f"{name} = {kind.machine.parameters[name].typical:g}" for name in assumed)
-            guessed[listing(stated)].append(site.name)
+            rating = site.rating_mva * _rating_over_base(site, kind)
+            guessed[listing(stated)].append(f"{site.name} ({rating:.0f} MVA)")
         values["ws"] = 2 * math.pi * frequency_hz
         voltage = cmath.rect(magnitude, angle)
         current = (site.power / voltage).conjugate() * BASE_MVA / site.rating_mva
@@ -105,7 +105,7 @@ def _parameters(site: Site, kind: Kind, typical: bool) -> tuple[dict[str, float]
             value = parameter.typical * _rating_over_base(site, kind) ** parameter.scales
             assumed.append(name)
         if value is None:
-            if column_key(name) in map(column_key, row.columns):
+            if row.has(name):
                 raise GridkoopError(f"{row.place}: {name} is empty.")
             raise GridkoopError(
                 f"{row.place}: there is no column {name} ({parameter.unit}), which the "

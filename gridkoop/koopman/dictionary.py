@@ -15,10 +15,12 @@ from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.errors import GridkoopError, whole, within_limit
+from gridkoop.koopman.runs import delayed
 from gridkoop.koopman.space import Signals, Space
 from gridkoop.lifting.expressions import as_expression
 from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
+from gridkoop.public import public
 from gridkoop.registry import registry
 from gridkoop.system.model import Model, as_states
 from gridkoop.system.simulate import check_model
@@ -41,10 +43,11 @@ class Dictionary:
     structure: list[list[int]] | None = None
     delays: int = 0
     name: str = "custom"
-    #: Gives the functions that span what a PMU measures.
-    sensing: Callable[[], Dictionary | None] = field(default=lambda: None)
+    #: Gives the functions that span what a PMU measures, and which of them each channel has.
+    sensing: Callable[[], Sensing | None] = field(default=lambda: None)
 
     @staticmethod
+    @public
     def from_expressions(
         model: Model, expressions: Iterable[Any], names: Sequence[str] | None = None
     ) -> Dictionary:
@@ -73,14 +76,18 @@ class Dictionary:
         )
 
     @staticmethod
+    @public
     def from_lifting(model: Model, depth: int = 1, couplings: int | None = None) -> Dictionary:
         """Return the terms of the model's lifted equations, and which state uses which."""
         check_model(model)
-        terms = lift(model.equations(couplings)).terms(model.deviations, model.centre, depth)
+        form = model.structure(couplings)
+        terms = lift(form.equations).terms(model.deviations, model.centre, depth)
         made = Dictionary.from_expressions(model, terms.expressions, terms.names)
-        return replace(made, structure=terms.structure)
+        space = replace(made.space, notes=made.space.notes + form.notes)
+        return replace(made, space=space, structure=terms.structure)
 
     @staticmethod
+    @public
     def from_delays(model: Model, delays: int) -> Dictionary:
         """Return the deviations now and at each of the `delays` samples before."""
         check_model(model)
@@ -111,17 +118,10 @@ class Dictionary:
         """The names that data must have."""
         return list(self.space.names[: len(self.space.names) // (self.delays + 1)])
 
-    def embed(self, x: FloatArray) -> FloatArray:
-        """Return each sample with its `delays` predecessors beside it."""
-        if not self.delays:
-            return x
-        rows = max(len(x) - self.delays, 0)
-        return np.hstack([x[self.delays - lag :][:rows] for lag in range(self.delays + 1)])
-
     def __call__(self, x: ArrayLike) -> FloatArray:
         """Return g at one state (n,) or at many (samples, n); with delays, `delays` rows fewer."""
         states = as_states(x, self.signals)
-        points = self.embed(np.atleast_2d(states))
+        points = delayed(np.atleast_2d(states), self.delays)
         within_limit("Too many numbers to hold", len(points) * len(self), MAX_NUMBERS)
         values = self.values(points)
         return values[0] if states.ndim == 1 and not self.delays else values
@@ -159,17 +159,25 @@ def _carriers(model: Model, terms: list[sympy.Expr], centre: FloatArray) -> Floa
     return np.array([found[i] for i in range(len(centre))]) if len(found) == len(centre) else None
 
 
-def _sensing(model: Model) -> Dictionary | None:
+Sensing = tuple[Dictionary, dict[str, list[int]]]
+
+
+def _sensing(model: Model) -> Sensing | None:
     forms = model.output_forms()
     if forms is None:
         return None
+    distinct = list(dict.fromkeys(form for own in forms.values() for form in own))
     try:
-        terms = span_of(forms, model.states, model.deviations, model.centre)
+        terms, spans = span_of(distinct, model.states, model.deviations, model.centre)
     except GridkoopError:  # an output that cannot be lifted is regressed on the dictionary
         return None
-    return Dictionary.from_expressions(model, terms, [f"term {k}" for k in range(len(terms))])
+    used = dict(zip(distinct, spans, strict=True))
+    own = {name: sorted({0}.union(*(used[form] for form in forms[name]))) for name in forms}
+    names = [f"term {k}" for k in range(len(terms))]
+    return Dictionary.from_expressions(model, terms, names), own
 
 
+@public
 def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictionary:
     """Return a registered dictionary for `model`; one that needs no equations takes a recording."""
     entry, stated = registry().find("dictionaries", name)

@@ -19,7 +19,9 @@ from gridkoop.koopman.regression import Regression
 from gridkoop.koopman.runs import usable_runs
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.training import Operator, TrainingData, VectorField
+from gridkoop.koopman.trust import unfit_warning
 from gridkoop.parallel import one_thread
+from gridkoop.public import public
 from gridkoop.registry import Entry, registry
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
@@ -28,6 +30,7 @@ _WORST_CONDITION = 1e10
 _MOST_GROWTH = 10.0  # of the operator's fastest mode, over the length of one run
 
 
+@public
 def fit(
     data: Trajectory | Iterable[Trajectory],
     dictionary: Dictionary,
@@ -47,7 +50,7 @@ def fit(
             f"fit needs a Dictionary, such as dictionary('lie', model), not {dictionary!r}."
         )
     entry, stated = registry().find("estimators", estimator)
-    runs = usable_runs(data, dictionary.signals, measurements, dictionary.embed)
+    runs = usable_runs(data, dictionary.signals, measurements, dictionary.delays)
     with one_thread(len(dictionary) < _WIDE):
         return _fitted(TrainingData(runs, dictionary), entry, stated | options)
 
@@ -79,17 +82,14 @@ def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> Ko
     motion = Motion(training.dictionary, matrix_of(result), continuous, training.dt, bound)
     linear, regressions = None, getattr(result, "regressions", ())
     if not continuous:
-        # An estimator that took the pairs itself leaves the diagnosis to the runs that are kept.
-        steps = (
-            training if "increments" in vars(training) else training.like(training.kept)
-        ).increments
+        steps = training.diagnosed_increments()
         linear, regressions = LinearModel.of(result.matrix, reading, training.dt, steps), (steps,)
     knowledge = FromData(
         training, motion, linear, lambda other: matrix_of(estimate(entry, other, options))
     )
     summary = _summary(entry.name, training, regressions, linear)
     model = KoopmanModel(motion, extent, knowledge, summary)
-    doubts = model.doubts if dictionary.structure else ()
+    doubts = model.doubts if dictionary.structure else unfit_warning(knowledge.misfit, motion)
     model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *doubts))))
     return model
 

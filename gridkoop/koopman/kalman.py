@@ -18,6 +18,7 @@ from gridkoop.koopman.acquisition import Acquirer, Fix, Frame
 from gridkoop.koopman.model import METHODS, KoopmanModel
 from gridkoop.koopman.tracking import Lifted, Relifted, Tracking
 from gridkoop.parallel import one_thread
+from gridkoop.public import public
 from gridkoop.system.model import as_start
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
@@ -28,6 +29,7 @@ _WHY_LOST = (
     "changed, the noise may be above what was stated, or the model may not reach this far."
 )
 _DOWNWEIGHTED = 0.2
+_SYSTEMATIC = 3.0  # an error that lasts for ten frames counts as noise this many times its size
 _MOST_STEPS_A_FRAME = 100_000
 
 
@@ -63,6 +65,7 @@ class KalmanFilter:
     attributes `x`, `std`, `weights` and `lost` describe that frame.
     """
 
+    @public
     def __init__(
         self,
         koopman: KoopmanModel,
@@ -116,6 +119,7 @@ class KalmanFilter:
         )
         return linear.observability_rank(self._positions(channels or self.channels))
 
+    @public
     def reset(self, x0: ArrayLike | None = None, x0_std: ArrayLike | None = None) -> None:
         """Start again: from `x0` at the next frame, or without one from the frames themselves."""
         space, extent = self._koopman.space, self._koopman.extent
@@ -132,6 +136,7 @@ class KalmanFilter:
         self._history: deque[FloatArray] = deque([self.x], maxlen=_MEMORY + 1)
         self._innovations = np.zeros(len(self.channels))
         self._fix: Fix | None = None
+        self._bias = np.zeros(len(self.x))
 
     @property
     def covariance(self) -> FloatArray:
@@ -162,6 +167,7 @@ class KalmanFilter:
             warn(f"The filter has lost track at {t:.4g} s: {_WHY_LOST}")
         return self.x.copy()
 
+    @public
     def run(
         self, measurements: Trajectory, x0: ArrayLike | None = None, x0_std: ArrayLike | None = None
     ) -> Estimate:
@@ -246,6 +252,7 @@ class KalmanFilter:
         if self._searching:
             self._search()
         self.x, self.std = self._tracking.leave(self._z, self._root)
+        self.std = np.hypot(self.std, self._bias)
         if self.lost:
             self.std = self.std * max(1.0, 1.4826 * float(np.median(self._sizes or [0.0])))
         elif measured:
@@ -253,10 +260,8 @@ class KalmanFilter:
 
     def _correct(self, y: FloatArray, seen: BoolArray) -> None:
         expected, slope = self._tracking.observe(self._z)
-        innovation, slope = (
-            ((y - expected) / self._noise)[seen],
-            (slope / self._noise[:, None])[seen],
-        )
+        noise = self._allowing_for_the_map(self._noise, slope, seen)
+        innovation, slope = ((y - expected) / noise)[seen], (slope / noise[:, None])[seen]
         scale = max(1.0, self._size()) if len(self._sizes) > 2 else 1.0
         try:
             shift, self._root, self.weights[seen], standard = gm.update(
@@ -278,6 +283,24 @@ class KalmanFilter:
             self._lose()
         elif self.lost and not self._searching and size < 1:
             self.lost = False
+
+    def _allowing_for_the_map(
+        self, noise: FloatArray, slope: FloatArray, seen: BoolArray
+    ) -> FloatArray:
+        """Return `noise` with the error of a map learned from noisy data, and note its effect.
+
+        That error is the same from frame to frame, so no amount of frames averages it out.
+        """
+        errors = self._relifted.map_errors(self._z) if self._tracking is self._relifted else None
+        if errors is None or not np.isfinite(errors.sum() + slope.sum()):
+            return noise
+        noise = np.hypot(noise, _SYSTEMATIC * np.sqrt(np.mean(errors**2, axis=0)))
+        design = (slope * self._acquirer.prior / noise[:, None])[seen]
+        shifts = np.linalg.solve(
+            design.T @ design + np.eye(len(self._z)), design.T @ (errors / noise).T[seen]
+        )
+        self._bias = self._acquirer.prior * np.sqrt(np.mean(shifts**2, axis=1))
+        return np.asarray(noise)
 
     def _size(self) -> float:
         return sorted(self._sizes)[(len(self._sizes) - 1) // 2]

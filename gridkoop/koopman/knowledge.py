@@ -103,8 +103,11 @@ class FromData:
         if relifted not in self._maps:
             dictionary, runs = self._data.dictionary, self._data.kept
             measured = not dictionary.delays and any(run.measured for run in runs)
-            terms = (dictionary.sensing() if relifted and measured else None) or dictionary
-            self._maps[relifted] = fit_sensors(runs, terms) if measured else None
+            sensing = dictionary.sensing() if relifted and measured else None
+            terms, own = sensing or (dictionary, {})
+            noisy = (self._data.noise > 1e-4 * runs[0].x.std(axis=0)).any()
+            span = round(self._data.width / self._data.dt) if noisy else 1
+            self._maps[relifted] = fit_sensors(runs, terms, own, span) if measured else None
         return self._maps[relifted]
 
     def stored(self) -> Stored:

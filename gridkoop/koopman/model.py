@@ -17,11 +17,14 @@ from gridkoop.koopman import storage, trust
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.ensemble import MEMBERS
 from gridkoop.koopman.evidence import Extent
+from gridkoop.koopman.intervals import half_width
 from gridkoop.koopman.knowledge import Knowledge
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.modes import eigenvalue_table, learned_jacobian, mode_table
 from gridkoop.koopman.motion import Motion
+from gridkoop.koopman.runs import delayed
 from gridkoop.koopman.storage import Summary
+from gridkoop.public import public
 from gridkoop.system.model import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, sample_times
 
@@ -98,6 +101,7 @@ class KoopmanModel:
         """Return every eigenvalue with its `residual` in 1/s; a large one marks it as spurious."""
         return eigenvalue_table(self.eigenvalues).assign(residual=self.linear.residuals())
 
+    @public
     def modes(self, real: bool = False) -> Any:
         """Return the oscillatory modes at rest, slowest first; with `real`, the others too.
 
@@ -140,6 +144,7 @@ class KoopmanModel:
         )
         return tuple(trust.excitation_warning(self.motion, members, self.extent) if members else ())
 
+    @public
     def predict(
         self,
         x0: ArrayLike,
@@ -205,14 +210,12 @@ class KoopmanModel:
             raise GridkoopError(
                 f"With {delays} delays, x0 is the last {delays + 1} samples, not {len(history)}."
             )
-        return as_start(self.dictionary.embed(history)[-1], self.space.names)
+        return as_start(delayed(history, delays)[-1], self.space.names)
 
     def _band(
         self, start: FloatArray, times: FloatArray, x: FloatArray, level: float
     ) -> FloatArray:
         """Return the band of the members' re-lifted runs, widened to hold `x` and by the misfit."""
-        from scipy.stats import t as student
-
         if not positive("band", level) < 1:
             raise GridkoopError(f"band is a probability below 1, such as 0.9, not {level}.")
         if not (members := self.members()):
@@ -220,18 +223,18 @@ class KoopmanModel:
         runs = np.array([member.run(start, times) for member in members])
         misfit = self.knowledge.misfit
         unexplained = misfit.excess * np.sqrt(times / misfit.seconds)[:, None]
-        half = student.ppf((1 + level) / 2, len(runs) - 1) * np.hypot(
-            runs.std(axis=0, ddof=1), unexplained
-        )
+        half = half_width(runs, level, unexplained)
         middle = runs.mean(axis=0)
         band = np.array([np.minimum(middle - half, x), np.maximum(middle + half, x)])
         return np.where(np.isnan(band), np.array([-np.inf, np.inf])[:, None, None], band)
 
+    @public
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically. It holds numbers and names, and no code."""
         storage.write(path, self.motion, self.extent, self.knowledge.stored(), self.summary)
 
 
+@public
 def load(path: PathLike) -> KoopmanModel:
     """Return the model that `KoopmanModel.save` wrote."""
     return KoopmanModel(*storage.read(path))

@@ -121,8 +121,8 @@ class Motion:
             separation = watch(x)
             if not (separation <= limit).all():
                 at = int(np.argmin(separation <= limit))
-                last = x[at] if np.isfinite(x[at]).all() else x[at - 1]
-                return Flow(x, last, (done + at) * self.dt)
+                failed = not np.isfinite(x[at]).all()
+                return Flow(x, x[at - failed], (done + at) * self.dt, failed)
         return Flow(x, x[-1], None)
 
 

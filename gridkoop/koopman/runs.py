@@ -1,11 +1,11 @@
 """Users' trajectories, checked and cut into what can be learned from."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
+from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.errors import GridkoopError
 from gridkoop.system.measure import measure
 from gridkoop.system.simulate import Simulation
@@ -34,13 +34,12 @@ def usable_runs(
     data: Trajectory | Iterable[Trajectory],
     names: Sequence[str],
     measurements: Trajectory | Iterable[Trajectory] | None = None,
-    embed: Callable[[FloatArray], FloatArray] = lambda x: x,
+    delays: int = 0,
 ) -> Iterator[Run]:
     """Yield each trajectory after its last event, without incomplete samples."""
     beside = None if measurements is None else _each(measurements)
     for number, run in enumerate(_each(data), 1):
-        t, x, topology = run.t, embed(run.columns(names)), None
-        t = t[len(t) - len(x) :]
+        t, x, topology = run.t, run.columns(names), None
         keep = np.ones(len(t), bool)
         keep[:-1] = t[1:] > t[:-1]
         if x.size and not -_LARGEST < x.min() <= x.max() < _LARGEST:
@@ -50,22 +49,45 @@ def usable_runs(
                 )
             keep &= np.isfinite(x).all(axis=1)
         if isinstance(run, Simulation):
-            keep &= t >= run.stages[-1][0] - 1e-9
-            topology = run.stages[-1][1].topology
+            start, stage = run.last_stage
+            keep, topology = keep & (t >= start - 1e-9), stage.topology
         source = run if beside is None else next(beside, None)
         if source is None:
             raise GridkoopError(f"There are no measurements for run {number}; give one for each.")
         t, x = (t, x) if keep.all() else (t[keep], x[keep])
+        if delays:
+            whole = unbroken(t, delays)
+            t, x = t[delays:][whole], delayed(x, delays)[whole]
         for first in range(0, len(t) - 1, _LONGEST):
             piece = slice(first, first + _LONGEST + 1)
             yield Run(t[piece], x[piece], topology, _measured(source, given=beside is not None))
+
+
+def delayed(x: FloatArray, delays: int) -> FloatArray:
+    """Return each sample with its `delays` predecessors beside it."""
+    rows = max(len(x) - delays, 0)
+    return np.hstack([x[delays - lag :][:rows] for lag in range(delays + 1)]) if delays else x
+
+
+def unbroken(t: FloatArray, delays: int, dt: float | None = None) -> BoolArray:
+    """Tell for each sample from the `delays`-th on whether even steps lead up to it."""
+    if len(t) <= delays:
+        return np.zeros(0, bool)
+    even = even_steps(t, dt or _own_step(np.diff(t)))
+    breaks = np.concatenate([[0], np.cumsum(even[:-1] == 0)])
+    return np.asarray(breaks[delays:] == breaks[: len(t) - delays])
 
 
 def _measured(source: Trajectory, given: bool) -> Callable[[], Trajectory] | None:
     if given:
         return lambda: source
     if isinstance(source, Simulation):
-        return lambda: measure(source.stages[0][1], source, noise=0.0)
+        level, seed = (source.noise.level, source.noise.seed) if source.noise else (0.0, 0)
+        start, stage = source.last_stage
+        # A sample at the instant of a later event would be measured on the later network.
+        return lambda: measure(
+            stage, replace(source, stages=((start, stage),)).window(start), level, seed
+        )
     return None
 
 
@@ -80,9 +102,26 @@ def _each(data: object) -> Iterator[Trajectory]:
         yield item
 
 
+def steps_of(runs: Sequence[Run]) -> dict[float, int]:
+    """Return each sampling step that the runs have, and how many of their steps it stands for."""
+    groups: dict[float, list[FloatArray]] = {}
+    for run in runs[:: max(1, len(runs) // 64)]:
+        steps = np.diff(run.t)
+        own = _own_step(steps)
+        alike = next((step for step in groups if abs(step - own) < 0.02 * own), own)
+        groups.setdefault(alike, []).append(steps)
+    pooled = [np.concatenate(group) for group in groups.values()]
+    return {_own_step(steps): len(steps) for steps in pooled}
+
+
 def typical_step(runs: Sequence[Run]) -> float:
-    """Return the sampling step: the mean of the steps near the median, as stamps may be rounded."""
-    steps = np.concatenate([np.diff(run.t) for run in runs[:64]])
+    """Return the sampling step that most of the data has."""
+    counts = steps_of(runs)
+    return max(counts, key=counts.__getitem__)
+
+
+def _own_step(steps: FloatArray) -> float:
+    """Return the mean of the steps near the median, as stamps may be rounded."""
     middle = np.quantile(steps, 0.5, method="lower")
     if np.mean(np.abs(steps - middle) < 1e-6 * middle) < 0.9:
         middle = steps[np.abs(steps - middle) < 0.26 * middle].mean()

@@ -72,6 +72,7 @@ def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summar
         if sensors := stored.maps[relifted]:
             header[key] = {"names": sensors.names, "tape": vars(sensors.terms.tape)}
             arrays |= {f"{key}_matrix": sensors.matrix, f"{key}_error": sensors.error}
+            arrays |= {} if sensors.spread is None else {f"{key}_spread": sensors.spread}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("header.json", json.dumps(header))
@@ -175,6 +176,9 @@ class _Reader:
             terms,
             self._array(f"{key}_matrix", len(terms), len(names)),
             self._array(f"{key}_error", len(names)),
+            self._array(f"{key}_spread", None, len(terms), len(names))
+            if self._has(f"{key}_spread")
+            else None,
         )
 
     def model(self) -> tuple[Motion, Extent, Stored, Summary]:

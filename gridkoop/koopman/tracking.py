@@ -124,6 +124,11 @@ class Relifted:
     def expect(self, points: FloatArray) -> FloatArray:
         return np.asarray(self._terms(points) @ self._matrix)
 
+    def map_errors(self, x: FloatArray) -> FloatArray | None:
+        """Return draws of the error of the measurements expected at `x`, if the map has any."""
+        spread = self.sensors.spread
+        return None if spread is None else np.asarray(self._terms(x[None])[0] @ spread)
+
     def observe(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         seen = self.expect(z + self._around)
         return seen[0], (seen[1:] - seen[0]).T / self._steps

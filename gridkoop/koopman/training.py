@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, positive, within_limit
+from gridkoop.errors import GridkoopError, listing, positive, within_limit
 from gridkoop.koopman import weak
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.regression import Regression
-from gridkoop.koopman.runs import Run, even_steps, typical_step
+from gridkoop.koopman.runs import Run, even_steps, steps_of, typical_step
 
 MAX_DENSE = 8_000  # observables in an operator: 0.5 GB a matrix
 _CHUNK = 1_500_000  # numbers of data held at once, and kept for resampling
@@ -47,9 +47,15 @@ class TrainingData:
         #: The first runs, up to a fixed size.
         self.kept = self._next_chunk()
         if not self.kept:
-            raise GridkoopError("The training data has no run with two complete samples.")
+            needed = (
+                f"{dictionary.delays + 2} complete samples at even steps"
+                if dictionary.delays
+                else "two complete samples"
+            )
+            raise GridkoopError(f"The training data has no run with {needed}.")
         self.dt = dt or typical_step(self.kept)
         self._passes = 0
+        self._increments: Regression | None = None
 
     def _next_chunk(self) -> list[Run]:
         chunk, size = [], 0
@@ -97,9 +103,22 @@ class TrainingData:
                 first = np.flatnonzero(starts)
                 yield values[first], values[first + 1]
 
-    @cached_property
+    @property
     def increments(self) -> Regression:
         """The regression of each step g(next) − g(now) on g(now), so that K = I + solve()ᵀ."""
+        if self._increments is None:
+            self._increments = self._regressed_steps()
+        return self._increments
+
+    def diagnosed_increments(self) -> Regression:
+        """Return `increments` if the estimator took them, and else those of the runs `kept`."""
+        if self._increments is not None:
+            return self._increments
+        kept = self.like(self.kept)
+        steps, self.skipped = kept.increments, kept.skipped
+        return steps
+
+    def _regressed_steps(self) -> Regression:
         size = len(self.dictionary)
         advice = "The generator estimator has no such limit."
         within_limit("Too many observables for an operator", size, MAX_DENSE, advice)
@@ -109,9 +128,11 @@ class TrainingData:
             steps += sum(len(run.t) - 1 for run in chunk)
         self.skipped = steps - regression.rows
         if regression.rows < steps / 2:
+            found = [f"{step:g}" for step in sorted(steps_of(self.kept))]
+            several = f" (the runs have {listing(found, 6)} s)" * (len(found) > 1)
             raise GridkoopError(
-                f"Only {regression.rows} of {steps} steps are {self.dt:g} s long, and this "
-                "estimator needs one even step. The generator estimator takes uneven stamps."
+                f"Only {regression.rows} of {steps} steps are {self.dt:g} s long{several}, and "
+                "this estimator needs one even step. The generator estimator takes uneven stamps."
             )
         return regression
 

@@ -10,6 +10,7 @@ from gridkoop.koopman.motion import Motion
 from gridkoop.koopman.space import Space
 
 MOST_MISFIT = 0.01  # of the motion over a third of a swing
+MOST_PLAIN_MISFIT = 0.1
 MOST_DOUBT = 0.05  # of the rates in a severe swing
 MOST_SPREAD = 0.1  # of a prediction's own size
 FAR = 2.0  # times the data's largest deviation
@@ -26,6 +27,18 @@ def misfit_warning(misfit: Misfit, motion: Motion) -> list[str]:
         f"{min(misfit.share, 9.99):.1%} of the motion beyond what noise explains, most of all in "
         f"{worst}. The system may have states that the dictionary lacks (more detailed "
         f"machines), or the data may include an event.{advice}"
+    ]
+
+
+def unfit_warning(misfit: Misfit, motion: Motion) -> list[str]:
+    """Judge a dictionary that claims no structure, and so is expected to miss a little."""
+    if misfit.share <= MOST_PLAIN_MISFIT:
+        return []
+    return [
+        f"The model cannot follow its own training data: {misfit.seconds:.2g} s ahead, it misses "
+        f"{min(misfit.share, 9.99):.0%} of the motion beyond what noise explains. Use a richer "
+        "dictionary, or delays if the data lacks some of the states."
+        + ("" if motion.continuous else " Noise also biases an operator.")
     ]
 
 

@@ -18,6 +18,7 @@ from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization
 from gridkoop.lifting.quadratize import quadratize
 from gridkoop.lifting.verify import verify
+from gridkoop.public import public
 
 _LONGEST_EXPANDED = 5_000
 
@@ -135,6 +136,7 @@ def _always(condition: sympy.Basic, states: Mapping[sympy.Symbol, Any]) -> bool:
         return False
 
 
+@public
 def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lifted:
     """Bring dx/dt = f(x) to polynomial form, or with `quadratic` to degree two.
 
@@ -154,7 +156,7 @@ def span_of(
     states: Sequence[sympy.Symbol],
     deviations: Sequence[sympy.Symbol],
     centre: FloatArray,
-) -> list[sympy.Expr]:
-    """Return the constant and the terms of which `forms` are sums, without their coefficients."""
+) -> tuple[list[sympy.Expr], list[list[int]]]:
+    """Return the constant and the terms of which `forms` are sums, and which each form has."""
     ring = Polynomialization(dict.fromkeys(states, sympy.S.Zero), forms)
     return Observables(ring, deviations, list(centre)).field_terms(ring.forms)

@@ -9,6 +9,7 @@ import sympy
 from gridkoop.errors import GridkoopError
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
+from gridkoop.lifting.families import ratio
 from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
 
@@ -117,18 +118,23 @@ class Observables:
         for terms in own:
             found |= terms
         grouped: dict[str, sympy.Expr] = {}
-        rates = dict(ring.equations)
+        # Only an equation such as dδ/dt = ω is free of coefficients, which an observable must be.
+        rates = {
+            state: ring.variables[next(iter(field))[0]].expression
+            for state, field in zip(ring.equations, ring.fields, strict=True)
+            if self._is_one_state(field)
+        }
         for index in range(self._states, count):
             variable = ring.variables[index]
             if depth == 1 and (difference := self._difference(variable)):
                 factor = poly.to_sympy(difference, self._factors)
                 long = len(difference) > _LONG // 4
-                rate = f"d{self._short_name(index)}/dt" if long else self._sum_label(difference)
+                label = f"d{self._short_name(index)}/dt" if long else self._sum_label(difference)
                 for monomial in self.span(variable.slopes[0]):
-                    grouped[f"({rate})*{self._label(monomial)}"] = factor * self._product(monomial)
+                    grouped[f"({label})*{self._label(monomial)}"] = factor * self._product(monomial)
             elif depth == 1 and ring.rate_size(index) > _LONG:
-                name = f"d/dt {self._labels[index]}"
-                grouped[name] = elementary.along(variable.expression, rates)
+                if (rate := elementary.along(variable.expression, rates)) != 0:
+                    grouped[f"d/dt {self._labels[index]}"] = rate
             else:
                 _check_depth(ring.rate_size(index), MAX_OBSERVABLES, depth)
                 found |= self.span(ring.rate(index))
@@ -143,12 +149,17 @@ class Observables:
             [sorted(position[monomial] for monomial in terms) for terms in own],
         )
 
-    def field_terms(self, fields: Iterable[Polynomial]) -> list[sympy.Expr]:
-        """Return the constant and the observables that span `fields`."""
-        return [self._product(m) for m in self.span([(), *itertools.chain(*fields)])]
+    def field_terms(self, fields: Sequence[Polynomial]) -> tuple[list[sympy.Expr], list[list[int]]]:
+        """Return the constant and the observables that span `fields`, and those of each."""
+        position = {m: k for k, m in enumerate(self.span([(), *itertools.chain(*fields)]))}
+        own = [[position[m] for m in self.span(field)] for field in fields]
+        return [self._product(m) for m in position], own
 
     def _product(self, monomial: Monomial) -> sympy.Expr:
         return sympy.Mul(*(self._factors[variable] for variable in monomial))
+
+    def _is_one_state(self, field: Polynomial) -> bool:
+        return all(len(field) == len(m) == 1 and m[0] < self._states for m in field) and bool(field)
 
     def _difference(self, variable: Variable) -> Polynomial | None:
         """Return the rate of an argument such as δi − δj, if it is one such as ωi − ωj."""
@@ -158,11 +169,10 @@ class Observables:
         if any(len(m) > 1 or m[0] >= self._states for m in argument if m):
             return None
         rates = [self._ring.fields[m[0]] for m in argument if m]
-        if not all(
-            len(rate) == len(m) == 1 and m[0] < self._states for rate in rates for m in rate
-        ):
+        gains = {value for rate in rates for value in rate.values()}
+        if len(gains) != 1 or not all(self._is_one_state(rate) for rate in rates if rate):
             return None
-        difference = self._ring.derivative(argument)
+        difference = poly.scale(self._ring.derivative(argument), ratio(1, gains.pop()))
         at_centre = sum(value * self._centre[m[0]] for m, value in difference.items())
         return difference if len(difference) > 1 and abs(at_centre) < 1e-7 else None
 

@@ -30,9 +30,11 @@ _UNITS = {
     "kA": "ka",
     "s": "s|secs?\\.?|seconds?|sekunden",
     "ms": "ms|msec|milliseconds?",
-    "us": "us|µs|μs|microseconds?",
+    "us": "us|usec|µs|μs|microseconds?",
+    "ns": "ns|nsec|nanoseconds?",
     "min": "min|minutes?",
     "h": "h|hours?",
+    "days": "days?",
 }
 _BRACKETED = re.compile(
     r"[(\[]\s*([^()\[\]]{1,14}?)\s*[)\]]|(?: in| /|,) ?(\S{1,8})$|[_ ](\w{2,7})$"

@@ -1,36 +1,41 @@
 """Mending what recorders do to signals: repeated and rounded stamps, dropouts, wrapped angles."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import listing
-from gridkoop.recordings.channels import ANGLES, Channel
+from gridkoop.arrays import BoolArray, FloatArray
+from gridkoop.recordings.channels import Channel
+from gridkoop.recordings.counts import same_instant
 from gridkoop.recordings.reading import Recording
+from gridkoop.recordings.unwrapping import unwrap_angles
+
+_NOMINAL = {"Hz": (16.7, 25, 50, 60, 400), "mHz": (50e3, 60e3), "pu": (1,), "rad/s": (314, 377)}
+_DEVIATION = re.compile(r"(?i)dev|delta|diff|err|offset|abweich|Δ|∆|\bdf")
 
 
 def cleaned(recording: Recording) -> Recording:
     """Return the recording with rising times, NaN at dropouts, and continuous angles."""
-    notes, x = list(recording.notes), recording.x.copy()
-    x[np.abs(x) > 1e30] = np.nan
+    notes, x, mended = list(recording.notes), recording.x.copy(), dict(recording.mended)
+    absurd = np.abs(x) > 1e30
+    x[absurd], mended["held a value beyond 1e30"] = np.nan, int(absurd.any(axis=1).sum())
     t = _restamped(recording.t, x, notes)
-    last = np.diff(t, append=np.inf) > 1e-7 * np.abs(t).max()
+    mended["shared a stamp and were spread out"] = int(
+        np.sum((np.diff(recording.t) == 0) & (np.diff(t) > 0))
+    )
+    last = np.diff(t, append=np.inf) > same_instant(t)
     if not last.all():
         notes.append(
             f"Of rows that share a stamp, as at an event, the last was kept: {np.sum(~last)} left "
             "out."
         )
-        t, x = t[last], x[last]
-    _mark_dropouts(x, recording.channels, notes)
+        t, x, mended["shared a stamp and were left out"] = t[last], x[last], int(np.sum(~last))
+    mended["were taken for dropouts"] = _mark_dropouts(x, recording.channels, notes)
     if missing := int(np.isnan(x).sum()):
         notes.append(f"{missing} values are missing.")
-    wrapped = [
-        c.name for k, c in enumerate(recording.channels) if c.kind in ANGLES and _unwrap(x[:, k], c)
-    ]
-    if wrapped:
-        notes.append(f"Unwrapped the angles {listing(wrapped, 4)}.")
-    return replace(recording, t=t, x=x, notes=tuple(notes))
+    channels = unwrap_angles(t, x, recording.channels, notes)
+    return replace(recording, t=t, x=x, notes=tuple(notes), channels=channels, mended=mended)
 
 
 def _restamped(t: FloatArray, x: FloatArray, notes: list[str]) -> FloatArray:
@@ -38,11 +43,8 @@ def _restamped(t: FloatArray, x: FloatArray, notes: list[str]) -> FloatArray:
     if len(t) < 12 or t[-1] == t[0]:
         return t
     steps = np.diff(t)
-    tick = (
-        np.median(steps[steps > 1e-7 * np.abs(t).max()])
-        if (steps > 1e-7 * np.abs(t).max()).any()
-        else 0.0
-    )
+    apart = steps > same_instant(t)
+    tick = np.median(steps[apart]) if apart.any() else 0.0
     if np.mean(steps == 0) > 0.15:
         moves = np.nansum(
             np.abs(np.diff(x, axis=0)) / (np.fmax.reduce(x) - np.fmin.reduce(x) + 1e-30), axis=1
@@ -78,43 +80,43 @@ def _restamped(t: FloatArray, x: FloatArray, notes: list[str]) -> FloatArray:
     return t
 
 
-def _mark_dropouts(x: FloatArray, channels: tuple[Channel, ...], notes: list[str]) -> None:
+def _is_absolute(channel: Channel, level: float) -> bool:
+    """Tell whether a frequency that stays near `level` is the grid's own, and no deviation."""
+    nominal = _NOMINAL.get(channel.unit, (1.0, *_NOMINAL["Hz"]))
+    return (
+        channel.kind == "frequency"
+        and not _DEVIATION.search(channel.name)
+        and any(abs(level / value - 1) < 0.05 for value in nominal)
+    )
+
+
+def _mark_dropouts(x: FloatArray, channels: tuple[Channel, ...], notes: list[str]) -> int:
     """A frequency of zero is a lost frame, and so are the other zeros in that row."""
-    lost = np.zeros(len(x), bool)
+    lost, wild = np.zeros((2, len(x)), bool)
     for k, channel in enumerate(channels):
         column = x[:, k]
-        zero, rest = column == 0, column[np.abs(column) > 0]
-        if (
-            channel.kind == "frequency"
-            and rest.size
-            and np.median(rest) > 0.5
-            and np.quantile(rest, 0.1) > 0.8 * np.median(rest)
-        ):
-            lost |= zero
-            if (wild := np.abs(column / np.median(rest) - 1) > 0.15).sum() > zero.sum():
-                column[wild & ~zero] = np.nan
-                notes.append(
-                    "Frequencies over 15 % off their median were taken as missing in "
-                    f"{channel.name}."
-                )
+        rows = np.flatnonzero(np.abs(column) > 0)
+        if not (rows.size and _is_absolute(channel, level := float(np.median(column[rows])))):
+            continue
+        if np.mean(np.abs(column[rows] / level - 1) < 0.2) < 0.7:
+            continue
+        lost |= column == 0
+        if (spikes := rows[_spikes(column[rows] / level)]).size:
+            column[spikes], wild[spikes] = np.nan, True
+            notes.append(
+                "Frequencies that jump over 15 % off their median were taken as missing in "
+                f"{channel.name}."
+            )
     if lost.any():
         x[lost] = np.where(x[lost] == 0, np.nan, x[lost])
         notes.append(f"A frequency of 0 was taken for a dropout in {lost.sum()} rows.")
+    return int((lost | wild).sum())
 
 
-def _unwrap(column: FloatArray, channel: Channel) -> bool:
-    """Unwrap in place an angle that stays within one turn and jumps by most of one."""
-    known = ~np.isnan(column)
-    values = column[known]
-    if len(values) < 3:
-        return False
-    turn = (
-        360.0
-        if (channel.stated and channel.unit == "deg") or np.abs(values).max() > 7
-        else 2 * np.pi
-    )
-    jumps = np.abs(np.diff(values))
-    if np.ptp(values) > 1.001 * turn or jumps.max() < 0.75 * turn:
-        return False
-    column[known] = np.unwrap(values, period=turn)
-    return True
+def _spikes(ratio: FloatArray) -> BoolArray:
+    """Mark the stretches far from 1 that start or end with a jump; a real collapse is gradual."""
+    far = np.abs(ratio - 1) > 0.15
+    jumps = np.abs(np.diff(ratio, prepend=ratio[0], append=ratio[-1])) > 0.1
+    for first, end in np.flatnonzero(np.diff(far, prepend=False, append=False)).reshape(-1, 2):
+        far[first:end] = jumps[first] or jumps[end]
+    return far

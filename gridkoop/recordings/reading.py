@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.arrays import BoolArray, FloatArray, IntArray
 from gridkoop.errors import GridkoopError, listing
+from gridkoop.public import public
 from gridkoop.recordings.channels import Channel, describe_channel, overridden
+from gridkoop.recordings.counts import same_instant
 from gridkoop.recordings.tables import header_cells, read_table
 from gridkoop.recordings.timing import find_time, numeric
 from gridkoop.system.simulate import Simulation
@@ -26,11 +28,25 @@ class Recording(Trajectory):
 
     channels: tuple[Channel, ...] = field(kw_only=True)
     source: str = field(default="", kw_only=True)
+    #: For each kind of mending, the rows that it dropped or changed.
+    mended: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
-    def _part(self, t: FloatArray, x: FloatArray) -> Trajectory:
-        return replace(self, t=t, x=x)
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Says so where more than a few rows were dropped or changed."""
+        if sum(self.mended.values()) <= np.clip(0.02 * len(self.t), 3, 10):
+            return ()
+        counts = "; ".join(f"{count:,} {what}" for what, count in self.mended.items() if count)
+        return (
+            f"Cleaning dropped or changed many rows: {counts}. Check the time column and the "
+            "notes.",
+        )
+
+    def _part(self, rows: BoolArray) -> Trajectory:
+        return replace(self, t=self.t[rows], x=self.x[rows])
 
 
+@public
 def read(
     source: Any,
     *,
@@ -138,20 +154,35 @@ def _from_table(
     if texts:
         notes.append(f"Left out columns of text: {listing(texts, 4)}.")
     if not kept:
-        raise GridkoopError("It has no column of numbers besides time.")
-    t, rows = _in_order(t, frame.index, notes)
+        example = (
+            f" '{texts[0]}' holds text; write units in the header, not in the cells."
+            if texts
+            else ""
+        )
+        raise GridkoopError(f"It has no column of numbers besides time.{example}")
+    mended: dict[str, int] = {}
+    t, rows = _in_order(t, frame.index, notes, mended)
     x = np.column_stack(columns)[rows]
     x[np.isinf(x)] = np.nan
     channels = tuple(describe_channel(names[k], headers[k]) for k in kept)
     return Recording(
-        t, x, [names[k] for k in kept], notes=tuple(notes), channels=channels, source=source
+        t,
+        x,
+        [names[k] for k in kept],
+        notes=tuple(notes),
+        channels=channels,
+        source=source,
+        mended=mended,
     )
 
 
-def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, IntArray]:
+def _in_order(
+    t: FloatArray, lines: Any, notes: list[str], mended: dict[str, int]
+) -> tuple[FloatArray, IntArray]:
     rows = np.flatnonzero(~np.isnan(t))
     if len(rows) < len(t):
         notes.append(f"Skipped {len(t) - len(rows)} rows with no time.")
+        mended["had no time"] = len(t) - len(rows)
     steps = np.diff(t[rows])
     if (steps <= 0).all() and steps.any():
         notes.append("The rows ran from newest to oldest, and were reversed.")
@@ -160,7 +191,7 @@ def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, 
     ordered = np.maximum.accumulate(t[rows])
     behind = ordered - t[rows]
     # Single precision lets a repeated stamp fall a hair behind its twin.
-    if (behind > 1e-6 * np.abs(ordered)).any():
+    if (behind > same_instant(t[rows])).any():
         if behind.max() > 20 * np.median(np.abs(steps)) or np.mean(behind > 0) > 0.05:
             at = int(np.argmax(behind > 0.5 * behind.max()))
             raise GridkoopError(
@@ -168,6 +199,7 @@ def _in_order(t: FloatArray, lines: Any, notes: list[str]) -> tuple[FloatArray, 
                 "s. Put each run in a file of its own, or name the right column with --time."
             )
         notes.append(f"Sorted {np.count_nonzero(behind)} rows that came late.")
+        mended["came late"] = int(np.count_nonzero(behind))
         rows = rows[np.argsort(t[rows], kind="stable")]
         ordered = t[rows]
     return ordered, rows

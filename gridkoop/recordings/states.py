@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.errors import GridkoopError, listing, unknown, warn
+from gridkoop.public import public
 from gridkoop.recordings.channels import RADIANS, Channel, as_unit
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import Recording, read
@@ -53,6 +54,7 @@ def match_columns(
     return found
 
 
+@public
 def read_states(
     source: Any,
     model: Model,
@@ -61,7 +63,11 @@ def read_states(
     angle_unit: str | None = None,
     speed_unit: str | None = None,
     window: tuple[float, float] | None = None,
-    **reading: Any,
+    time: str | None = None,
+    time_unit: str | None = None,
+    rate: float | None = None,
+    kinds: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Trajectory:
     """Return the states of `model` from a file or DataFrame, within `window`.
 
@@ -69,7 +75,9 @@ def read_states(
     or the headers. With neither, the data must prove to be in rad and rad/s.
     """
     check_model(model)
-    recording = cleaned(read(source, **reading))
+    recording = cleaned(
+        read(source, time=time, time_unit=time_unit, rate=rate, kinds=kinds, units=units)
+    )
     try:
         found = match_columns(recording, model.state_names, columns or {})
         if missing := [name for name in model.state_names if name not in found]:
@@ -85,6 +93,7 @@ def read_states(
         notes = _convert(part.t, x, channels, model, angle_unit, speed_unit)
     except GridkoopError as error:
         raise GridkoopError(f"{recording.source or 'The data'}: {error}") from None
+    notes += map(warn, recording.warnings)
     return Trajectory(part.t, x, model.state_names, notes=(*recording.notes, *notes))
 
 

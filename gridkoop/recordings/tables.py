@@ -1,18 +1,22 @@
 """A file's table, from whichever reader plugin knows its content."""
 
+import inspect
+from collections.abc import Sequence
 from typing import Any
 
-from gridkoop.errors import GridkoopError
+from gridkoop.errors import GridkoopError, PluginError
 from gridkoop.files import PathLike, existing_file
-from gridkoop.recordings.channels import as_unit
 from gridkoop.registry import registry
 
 MAX_BYTES = 1_000_000_000
-_MAX_RECORDS_BYTES = 50_000_000
+_MAX_CELLS_BYTES = 50_000_000
 
 
-def read_table(path: PathLike, limit_bytes: int = MAX_BYTES) -> Any:
-    """Return a DataFrame whose columns are tuples of header cells, indexed by line or record."""
+def read_table(path: PathLike, limit_bytes: int = MAX_BYTES, cells: bool = False) -> Any:
+    """Return a DataFrame whose columns are tuples of header cells, indexed by line or record.
+
+    With `cells`, a reader that takes that option returns every row as text, with no header.
+    """
     import pandas as pd
 
     file = existing_file(path, limit_bytes)
@@ -22,15 +26,16 @@ def read_table(path: PathLike, limit_bytes: int = MAX_BYTES) -> Any:
     )
     failures = []
     for entry in entries:
+        raw = cells and "cells" in inspect.signature(entry.factory).parameters
         try:
-            frame = entry.make((pd.DataFrame, type(None)), file)
-        except GridkoopError as error:
-            if not str(error).startswith(f"The reader '{entry.name}' of plugin"):
-                raise GridkoopError(f"{file.name}: {error}") from error
+            frame = entry.make((pd.DataFrame, type(None)), file, **({"cells": True} if raw else {}))
+        except PluginError as error:
             failures.append(str(error))
             continue
+        except GridkoopError as error:
+            raise type(error)(f"{file.name}: {error}") from error
         if frame is not None:
-            frame.attrs["notes"] = [*failures, *frame.attrs.get("notes", ())]
+            frame.attrs |= {"notes": [*failures, *frame.attrs.get("notes", ())], "cells": raw}
             return frame
     known = ", ".join(entry.name for entry in entries)
     raise GridkoopError(
@@ -47,21 +52,11 @@ def header_cells(column: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(cell for cell in cells if cell and not cell.startswith("Unnamed: ")))
 
 
-def _is_units(row: tuple[object, ...]) -> bool:
-    cells = [str(cell).strip("()[]-– ") for cell in row]
-    return not cells[0] or any(map(as_unit, cells))
-
-
-def read_records(path: PathLike) -> Any:
-    """Return a table of records under its first row of names. A row of units is dropped."""
-    import pandas as pd
-
-    frame = read_table(path, _MAX_RECORDS_BYTES)
-    columns = [column if isinstance(column, tuple) else (column,) for column in frame.columns]
-    names, *below = [*zip(*columns, strict=False)] or [("",) * len(columns)]
-    # Records that start with text look like further headers to a reader.
-    records = [row for row in below if not _is_units(row)]
-    first = frame.index.min() if len(frame) else 0
-    above = pd.DataFrame(records, range(first - len(records), first), range(len(names)))
-    body = frame.set_axis(range(len(names)), axis=1).astype(object)
-    return (pd.concat([above, body]) if records else body).set_axis(names, axis=1)
+def read_cells(path: PathLike) -> tuple[list[tuple[int, Sequence[str]]], list[str]]:
+    """Return every row of a table of records as text, with its number, and the reader's notes."""
+    frame = read_table(path, _MAX_CELLS_BYTES, cells=True)
+    rows = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
+    if frame.attrs["cells"]:
+        return list(zip(frame.index, rows, strict=True)), frame.attrs["notes"]
+    names = [next(iter(header_cells(column)), "") for column in frame.columns]
+    return list(enumerate([names, *rows])), frame.attrs["notes"]

@@ -8,11 +8,12 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, listing, positive, unknown
 from gridkoop.recordings import stamps
-from gridkoop.recordings.channels import as_unit, unit_in
+from gridkoop.recordings.channels import unit_in
+from gridkoop.recordings.counts import fraction_unit, fractions, in_seconds
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
+_UNIT_ADVICE = " Write units in the header, not in the cells."
 _NAMED = re.compile(
-    r"(?<![^\W\d_])(time\w*|tnow|zeit\w*|uhrzeit|temps|tiempo|tempo|tid|utc|soc|seconds?|date\w*|datum)"
+    r"(?<![^\W\d_])(time\w*|tnow|zeit\w*|uhrzeit|temps|tiempo|tempo|tid|utc|soc|epoch|unix\w*|ticks|filetime|m?jd|secs?|seconds?|date\w*|datum)"
     r"(?![^\W\d_])|^t$|^t\s*[(\[_/ ]\W*(in )?(m?s|sec)\b"
 )
 
@@ -59,6 +60,8 @@ def find_time(
         for k, cells in enumerate(headers)
         if k not in dates and any(_NAMED.search(cell.lower()) for cell in cells[:2])
     ]
+    # A column of fractions is time only where no other is.
+    named.sort(key=lambda k: fraction_unit(headers[k]) is not None)
     named = named or [k for k, cells in enumerate(headers) if unit_in(cells) in ("s", "ms")]
     if time is not None:
         if time not in names:
@@ -67,21 +70,21 @@ def find_time(
     if rate is not None:
         notes.append(f"Time is the row's number at {rate:g} samples a second.")
         return np.arange(len(frame)) / positive("rate", rate), [*named[:1], *clocks, *dates]
+    parted = any(fraction_unit(cells) is not None for cells in headers)
+    if parted and clocks:
+        named = [k for k in named if fraction_unit(headers[k]) is None]
     counted = [
         k
         for k in named
-        if k not in clocks and frame[k].nunique() > 1 and numeric(frame[k]).notna().mean() > 0.5
+        if k not in clocks
+        and (frame[k].nunique() > 1 or parted)
+        and numeric(frame[k]).notna().mean() > 0.5
     ]
     if clocks and not (counted and frame[counted[0]].nunique() >= frame[clocks[0]].nunique()):
         text = frame[clocks[0]].astype(str).where(frame[clocks[0]].notna())
         t = stamps.seconds(text, frame[dates[0]] if dates else None, notes)
-        parts = [
-            k
-            for k, name in enumerate(names)
-            if re.fullmatch(r"ms|msec|milliseconds?", name.lower())
-        ]
-        t += numeric(frame[parts[0]]).to_numpy() / 1000 if parts else 0
-        return t, [*clocks, *dates, *parts[:1]]
+        t, used = _with_fractions(t, frame, headers, notes)
+        return t, [*clocks, *dates, *used]
     candidates = counted or [k for k in named if len(frame) == 1 or frame[k].nunique() > 1]
     column = candidates[0] if candidates else _unnamed(frame, names, notes)
     values = numeric(frame[column])
@@ -89,9 +92,24 @@ def find_time(
         raise GridkoopError(
             f"Line {stray.idxmax()}: the time is '{frame[column][stray].iloc[0]}', which is not a "
             "number."
+            + _UNIT_ADVICE
+            * bool(re.fullmatch(r"[-+\d.,]+ ?[^\W\d]+", str(frame[column][stray].iloc[0])))
         )
-    t = _in_seconds(values.to_numpy(), names[column], unit or unit_in(headers[column]), notes)
-    return t, [column, *clocks, *dates]
+    t = in_seconds(values.to_numpy(), names[column], unit or unit_in(headers[column]), notes)
+    t, used = _with_fractions(t, frame.drop(columns=column), headers, notes)
+    return t, [column, *clocks, *dates, *used]
+
+
+def _with_fractions(
+    t: FloatArray, frame: Any, headers: list[tuple[str, ...]], notes: list[str]
+) -> tuple[FloatArray, list[int]]:
+    """Add to whole seconds their fraction, if a column holds it, and return that column too."""
+    for k in frame.columns if (np.nan_to_num(t) % 1 == 0).all() else ():
+        if (unit := fraction_unit(headers[k])) is not None:
+            parts = fractions(t, numeric(frame[k]).to_numpy(), unit or unit_in(headers[k]), notes)
+            if parts is not None:
+                return t + parts, [k]
+    return t, []
 
 
 def _unnamed(frame: Any, names: list[str], notes: list[str]) -> int:
@@ -107,30 +125,3 @@ def _unnamed(frame: Any, names: list[str], notes: list[str]) -> int:
         f"No column is time (there are {listing(names, 6)}). Name one with --time, or give the "
         "samples a second with --rate."
     )
-
-
-def _in_seconds(t: FloatArray, name: str, unit: str, notes: list[str]) -> FloatArray:
-    t = np.where(np.abs(t) < 1e20, t, np.nan)
-    if np.isnan(t).all():
-        raise GridkoopError(f"The time column '{name}' is empty.")
-    first = t[~np.isnan(t)][0]
-    if unit:
-        if as_unit(unit) not in _SECONDS:
-            raise unknown("unit of time", unit, _SECONDS)
-        factor = _SECONDS[as_unit(unit)]
-    elif first > 5e8:  # a count since 1970, whose size tells its unit
-        factor = 1000.0 ** -round(np.log10(first / 1.5e9) / 3)
-    elif (
-        25_000 < first < 75_000
-        and np.nanmax(t) - first < 2
-        and re.search("dat|stamp", name.lower())
-    ):
-        factor = 86_400.0
-    else:
-        factor = 1.0
-    if factor != 1:
-        notes.append(f"Time was converted to seconds, at {factor:g} s a unit.")
-    if first * factor > 5e8:
-        notes.append(f"Time is in seconds from the first stamp, {first:.15g}.")
-        t = t - first
-    return t * factor

@@ -117,7 +117,12 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
         "equations": learned or None,
         "notes": [*stated, *koopman.space.notes],
     }
-    return Document(f"Koopman model of {koopman.space.case}", blocks, data)
+    return Document(
+        f"Koopman model of {koopman.space.case}",
+        blocks,
+        data,
+        modes[["frequency_hz", "damping_pct", "dominant_state"]],
+    )
 
 
 def prediction_document(run: Prediction, space: Space, level: float | None) -> Document:

@@ -1,11 +1,15 @@
 """The lifted system, as text or as LaTeX."""
 
+import re
 from typing import Any
 
 import sympy
 
 from gridkoop.lifting.lifted import Lifted
 from gridkoop.report.document import Block, Document, Text, notes
+
+_ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
+_ESCAPES |= {"^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}"}
 
 
 def _rounded(expression: Any) -> Any:
@@ -44,9 +48,28 @@ def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
     )
 
 
+def _latex_name(name: str) -> str:
+    """Return a state's name for math mode, in which nothing that a user wrote is a command."""
+    if name.startswith("Δ") and len(name) > 1:
+        return rf"\Delta {_latex_name(name[1:])}"
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)?", name):
+        return str(sympy.latex(sympy.Symbol(name)))
+    stem, _, rest = name.partition("_")
+    if rest and re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", stem):
+        return rf"{{{_latex_name(stem)}}}_{{{_latex_text(rest)}}}"
+    return _latex_text(name)
+
+
+def _latex_text(text: str) -> str:
+    escaped = (_ESCAPES.get(c, c if c.isprintable() else " ") for c in text)
+    return rf"\text{{{''.join(escaped)}}}"
+
+
 def as_latex(lifted: Lifted) -> str:
+    names = {symbol: _latex_name(symbol.name) for symbol in lifted.symbols}
+
     def tex(expression: Any) -> str:
-        return str(sympy.latex(_rounded(expression), order="none"))
+        return str(sympy.latex(_rounded(expression), order="none", symbol_names=names))
 
     lines = [f"{tex(symbol)} &= {tex(value)}" for symbol, value in lifted.variables.items()]
     lines += [

@@ -68,6 +68,7 @@ def screen_document(case: str, table: Any) -> Document:
         )
     )
     blocks += notes([f"Stable means that {table.attrs['criterion']}.", *table.attrs["notes"]])
+    blocks += notes(table.attrs["warnings"], "warning", brief=False)
     if resumed := table.attrs["resumed"]:
         blocks += notes([f"{resumed} rows were taken from the journal of an earlier run."])
     listed = table.assign(machines=[names.split(", ") if names else [] for names in table.machines])
@@ -102,14 +103,17 @@ def region_document(case: str, regions: dict[str, Region], stated: tuple[str, ..
     agreement = learned and learned.agreement(true)
     text = f"{true.inside.mean():.1%} of {true.inside.size:,} starts return to the equilibrium."
     text += f" The learned model agrees on {agreement:.2%}." if agreement is not None else ""
+    warnings = [warning for region in regions.values() for warning in region.warnings]
     caption = "Starts that return are shaded; the dashed line is the simulator's edge."
     blocks = [
         Text(text),
         Picture(caption, partial(_regions, regions), (4.5 * len(regions), 4)),
         *notes(stated),
+        *notes(warnings, "warning", brief=False),
     ]
     data = {
         "case": case,
+        "warnings": warnings,
         "states": true.states,
         "x": true.x,
         "y": true.y,

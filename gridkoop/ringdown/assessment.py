@@ -8,6 +8,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, positive, within_limit
 from gridkoop.parallel import one_thread
+from gridkoop.public import public
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import read
 from gridkoop.ringdown.coherency import coherent_groups
@@ -59,6 +60,7 @@ class Assessment:
         return f"<Assessment: {self.verdict}, {len(self.modes)} modes. {self.reason}>"
 
 
+@public
 def assess(
     recording: Any,
     window: tuple[float, float] | None = None,
@@ -86,7 +88,7 @@ def assess(
     if np.isnan(raw.x).all():
         raise GridkoopError("Every value is missing.")
     data = cleaned(raw)
-    notes, warnings, modal = list(data.notes), [], Modal()
+    notes, warnings, modal = list(data.notes), list(data.warnings), Modal()
     if (hz := waveform_hz(data)) is not None:
         verdict = Verdict(
             UNDETERMINED,

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.koopman.dictionary import dictionary
 from gridkoop.koopman.fitting import estimate
-from gridkoop.koopman.runs import Run
+from gridkoop.koopman.runs import Run, delayed
 from gridkoop.koopman.training import TrainingData
 from gridkoop.registry import registry
 from gridkoop.ringdown.artefacts import derivation, split_pair
@@ -120,8 +120,8 @@ def _koopman_poles(y: FloatArray, dt: float) -> ComplexArray:
     y = y[:, :4]
     delays = max(3, min(len(y) // 3, 200 // y.shape[1], 120))
     run = Trajectory(np.arange(len(y)) * dt, y, [f"component {k}" for k in range(y.shape[1])])
-    delayed = dictionary("delay", run, delays=delays)
-    data = TrainingData([Run(run.t[delays:], delayed.embed(y))], delayed, dt)
+    observables = dictionary("delay", run, delays=delays)
+    data = TrainingData([Run(run.t[delays:], delayed(y, delays))], observables, dt)
     hankel = registry().find("estimators", "hankel")[0]
     for options in ({}, {"order": 2 * _MOST_POLES - 4}):
         multipliers = np.linalg.eigvals(estimate(hankel, data, options).matrix).astype(complex)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.stats import t as student
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
 from gridkoop.koopman import weak
+from gridkoop.koopman.intervals import half_width
 from gridkoop.koopman.runs import Run, typical_step, usable_runs
+from gridkoop.public import public
 from gridkoop.stability.matching import Matcher
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
@@ -33,6 +34,7 @@ class Calibration:
     warnings: tuple[str, ...]
 
 
+@public
 def calibrate(
     model: Model, data: Trajectory | Iterable[Trajectory], level: float = 0.9
 ) -> Calibration:
@@ -64,9 +66,7 @@ def calibrate(
     excess = np.sqrt((np.mean(missed**2, axis=0) - 1.5 * expected).clip(0))
     # What noise does not explain is taken as random from bump to bump, but for their overlap.
     unexplained = overlap**0.5 * np.linalg.norm(match.gain * np.tile(excess, len(target)), axis=1)
-    half = student.ppf((1 + level) / 2, _DRAWS - 1) * np.hypot(
-        np.std(changes, axis=0, ddof=1), unexplained
-    )
+    half = half_width(changes, level, unexplained)
     half[match.determined < 0.99] = np.inf
     table = pd.DataFrame(
         {

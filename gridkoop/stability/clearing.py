@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.compiled.flow import Flow, follow, integrate
+from gridkoop.compiled.flow import WHY_FAILED, Flow, follow, integrate
 from gridkoop.errors import GridkoopError, check_level
+from gridkoop.public import public
 from gridkoop.stability.criterion import Criterion, separating
 from gridkoop.stability.search import first_loss
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
@@ -81,21 +82,30 @@ class Trial:
         """Return the state when a fault of `ms` is cleared, and the time then left."""
         return self._during.x[ms], self.criterion.horizon - self.criterion.start - ms / 1000
 
-    def _outcome(self, ms: int) -> FloatArray | None:
-        """Return the state at which stability is lost, or None if it holds."""
-        if not self._within[ms]:
-            return self._during.last
-        flow = self._aftermath(*self.cleared(ms))
-        return None if flow.stopped is None else flow.last
+    def _outcome(self, ms: int) -> Flow:
+        """Return the stretch of the run that decides it."""
+        return self._aftermath(*self.cleared(ms)) if self._within[ms] else self._during
 
     def stable(self, ms: int) -> bool:
-        return self.outcome(ms) is None
+        return self.outcome(ms).stopped is None
+
+    def _lost_at(self, ms: int) -> FloatArray:
+        """Return the state at which the criterion is broken, in a run that is not stable."""
+        flow = self.outcome(ms)
+        if flow.failed:
+            when = "into the fault" if flow is self._during else f"after a fault of {ms} ms"
+            raise GridkoopError(
+                f"The integration of {self.after.name} failed {flow.stopped:.4g} s {when}, with "
+                f"the criterion still met: {WHY_FAILED}. So there is no clearing time."
+            )
+        return flow.last
 
     def result(self) -> tuple[ClearingTime, int | None]:
         """Return the clearing time, and the shortest unstable duration in ms."""
         loss = first_loss(self.stable, self.longest, self.criterion.scan_ms)
         machines: tuple[str, ...] = ()
-        if loss is not None and (last := self.outcome(loss)) is not None:
+        if loss is not None:
+            last = self._lost_at(loss)
             watch, states = self.after.watch, self.after.state_names
             names = getattr(self.after, "machine_names", states)
             machines = separating(
@@ -105,9 +115,17 @@ class Trial:
             )
         status = ALWAYS_STABLE if loss is None else FOUND if loss else NEVER_STABLE
         seconds = (loss - 1) / 1000 if loss else None
-        return ClearingTime(seconds, status, machines, str(self.criterion), self.after.notes), loss
+        return ClearingTime(
+            seconds,
+            status,
+            machines,
+            str(self.criterion),
+            notes=self.after.notes,
+            warnings=self.after.warnings,
+        ), loss
 
 
+@public
 def clearing_time(
     model: Model,
     bus: Bus,
@@ -116,7 +134,11 @@ def clearing_time(
     *,
     impedance: complex = BOLTED,
     level: float = 0.9,
-    **criterion: Any,
+    limit_deg: float | None = None,
+    horizon: float = 5.0,
+    start: float = 0.1,
+    longest: float = 1.0,
+    scan_ms: int = 10,
 ) -> ClearingTime:
     """Return the critical clearing time of a fault at `bus`, which `trip` may clear.
 
@@ -124,7 +146,10 @@ def clearing_time(
     `limit_deg` (180), `horizon` (5 s), `start` (0.1 s), `longest` (1 s) and `scan_ms` (10).
     """
     check_model(model)
-    fault, settings = Fault(bus, trip=trip, impedance=impedance), Criterion.of(model, **criterion)
+    fault, settings = (
+        Fault(bus, trip=trip, impedance=impedance),
+        Criterion.of(model, limit_deg, horizon, start, longest, scan_ms),
+    )
     if learned is None:
         return Trial(model, fault, settings).result()[0]
     from gridkoop.stability.learned import learned_clearing_time

@@ -28,11 +28,11 @@ class Criterion:
     @staticmethod
     def of(
         model: Model,
-        limit_deg: float | None = None,
-        horizon: float = 5.0,
-        start: float = 0.1,
-        longest: float = 1.0,
-        scan_ms: int = 10,
+        limit_deg: float | None,
+        horizon: float,
+        start: float,
+        longest: float,
+        scan_ms: int,
     ) -> "Criterion":
         if limit_deg is not None and not model.angles.size:
             raise GridkoopError(

@@ -2,23 +2,26 @@
 
 import math
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.stats import t as student
 
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import Flow
 from gridkoop.errors import GridkoopError, listing, warn
+from gridkoop.koopman.intervals import half_width
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.motion import Motion
+from gridkoop.parallel import one_thread
 from gridkoop.stability.clearing import ClearingTime, Trial
 from gridkoop.stability.criterion import Criterion
-from gridkoop.stability.matching import Matcher
+from gridkoop.stability.reconciliation import Reconciled, reconcile
 from gridkoop.stability.search import nearby_loss
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 
 _WIDEST = 0.2  # an interval wider than this part of the clearing time pins down nothing
+_AMPLIFIED = 2.0  # a fault takes the grid about that much further than mild data does
 
 
 def check_match(model: Model, learned: KoopmanModel) -> None:
@@ -41,40 +44,58 @@ def check_match(model: Model, learned: KoopmanModel) -> None:
         )
 
 
+_LAST: WeakKeyDictionary[KoopmanModel, tuple[Model, Reconciled]] = WeakKeyDictionary()
+
+
+def _reconciled(model: Model, after: Model, learned: KoopmanModel) -> Reconciled:
+    """Reconcile once for all the faults of one case; a learned model has one topology."""
+    if learned not in _LAST or _LAST[learned][0] is not model:
+        with one_thread():
+            _LAST[learned] = model, reconcile(model, after, learned)
+    return _LAST[learned][1]
+
+
 def learned_clearing_time(
     model: Model, fault: Fault, criterion: Criterion, learned: KoopmanModel, level: float
 ) -> ClearingTime:
-    """The network gives the fault-on power. Inertias are those that the learned motion implies."""
+    """The motion after the fault is the learned one; during it, that of the reconciled case."""
     after = model if fault.trip is None else model.without(fault.trip)
     check_match(after, learned)
-    probes = learned.extent.anchors
-    matcher = Matcher(after, lambda tuned: tuned.rhs(probes))
-    fitted = matcher.solve(learned.motion.rates(probes))
+    case = _reconciled(model, after, learned)
 
-    def trial(motion: Motion) -> Trial:
+    def trial(motion: Motion, fitted: Model) -> Trial:
         def aftermath(x: FloatArray, seconds: float) -> Flow:
             return motion.follow(x, seconds, after.watch, criterion.limit)
 
-        values = fitted.values if motion is learned.motion else fitted.near(motion.rates(probes))
-        return Trial(model.tuned(matcher.named(values)), fault, criterion, aftermath)
+        return Trial(fitted, fault, criterion, aftermath)
 
-    own = trial(learned.motion)
+    own = trial(learned.motion, case.model)
     result, loss = own.result()
     loss = own.longest + 1 if loss is None else loss
-    messages, interval = list(learned.doubts), None
+    messages, interval = [*learned.doubts, *case.warnings], None
+    notes = [*result.notes, *learned.space.notes]
+
+    def loss_of(motion: Motion, fitted: Model) -> int:
+        return nearby_loss(trial(motion, fitted).stable, own.longest, min(loss, own.longest))
+
     if members := learned.members():
-        losses = np.array(
-            [
-                nearby_loss(trial(motion).stable, own.longest, min(loss, own.longest))
-                for motion in members
-            ]
-        )
-        half = student.ppf((1 + level) / 2, len(losses) - 1) * losses.std(ddof=1)
+        losses = np.array([loss_of(*pair) for pair in zip(members, case.members, strict=True)])
         # Resampling does not show the error of a structure that does not fit.
-        half = math.hypot(half, min(learned.knowledge.misfit.share, 1) * loss)
+        unexplained = math.hypot(learned.knowledge.misfit.share, _AMPLIFIED * case.unexplained)
+        half = float(half_width(losses, level, min(unexplained, 1) * loss))
         # Where resampling shifts the answer, the truth may lie as far to the other side.
         middle, shift = losses.mean(), abs(losses.mean() - loss)
         low, high = round(min(middle - half, loss - shift)), round(max(middle + half, loss + shift))
+        rivals = [(name, loss_of(learned.motion, rival)) for name, rival in case.rivals]
+        if beyond := dict.fromkeys(
+            name for name, other in rivals if not low - 1 <= other <= high + 1
+        ):
+            others = [other for _, other in rivals]
+            low, high = min(low, *others), max(high, *others)
+            notes.append(
+                f"The data cannot check {listing(beyond, 4)}, and the interval allows for a large "
+                "error there."
+            )
         interval = (max(low - 1, 0) / 1000, min(high - 1, own.longest) / 1000)
         if high - low > _WIDEST * loss:
             messages.append(
@@ -90,4 +111,7 @@ def learned_clearing_time(
             "A critical swing is far outside what the data pins down, and the dictionary "
             f"{learned.dictionary.name} does not come from the equations. Prefer lie."
         )
-    return replace(result, interval=interval, level=level, warnings=tuple(map(warn, messages)))
+    warnings = (*result.warnings, *map(warn, messages))
+    return replace(
+        result, notes=tuple(dict.fromkeys(notes)), interval=interval, level=level, warnings=warnings
+    )

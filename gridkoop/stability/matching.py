@@ -25,11 +25,6 @@ class Match:
     determined: FloatArray
     lowest: FloatArray
 
-    def near(self, target: FloatArray) -> FloatArray:
-        """Return the values for a slightly different `target`, to first order."""
-        change = np.nan_to_num(self.gain @ (target - self.rates).ravel(), posinf=0, neginf=0)
-        return np.maximum(self.values + change, self.lowest)
-
 
 class Matcher:
     """Gauss and Newton on `predict`, which maps a tuned model to rates (rows, states)."""

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.compiled.flow import Watch, follow
-from gridkoop.errors import GridkoopError, positive, whole, within_limit
+from gridkoop.compiled.flow import WHY_FAILED, Watch, follow
+from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.space import Space
 from gridkoop.parallel import Progress, each
+from gridkoop.public import public
 from gridkoop.stability.criterion import MAX_HORIZON
 from gridkoop.system.model import Model, position
 from gridkoop.system.simulate import check_model
@@ -23,12 +24,17 @@ MAX_POINTS = 1_001
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """`inside[i, j]` tells whether the start at deviations `x[j]`, `y[i]` of `states` returns."""
+    """`inside[i, j]` tells whether the start at deviations `x[j]`, `y[i]` of `states` returns.
+
+    Where the integration `failed`, nothing is known of a start, and it is not inside.
+    """
 
     states: tuple[str, str]
     x: FloatArray
     y: FloatArray
     inside: BoolArray
+    failed: BoolArray
+    warnings: tuple[str, ...]
 
     def agreement(self, other: Region) -> float:
         """Return the share of starts on which two regions of the same grid agree."""
@@ -41,6 +47,7 @@ class Region:
         return float(np.mean(self.inside == other.inside))
 
 
+@public
 def region_of_attraction(
     system: Model | KoopmanModel,
     states: Sequence[str] | None = None,
@@ -74,25 +81,30 @@ def region_of_attraction(
     watch = Watch(watched, space.centre[watched], () if space.floating else (0.0,))
     limit = 2 * math.pi + spans[0] + 1 if space.angles.size else 1e3 * max(spans)
 
-    def returns(start: FloatArray) -> bool:
+    def fate(start: FloatArray) -> tuple[bool, bool]:
         if isinstance(system, KoopmanModel):
             flow = system.motion.follow(start, horizon, watch, limit)
         else:
             flow = follow(system.program, start, horizon, system.scale, watch, limit)
         if flow.stopped is not None:
-            return False
+            return False, flow.failed
         if space.angles.size:
-            return bool(watch(flow.last) < math.pi)
-        return bool((np.abs(flow.last - space.centre)[axes] < 0.1 * np.array(spans)).all())
+            return bool(watch(flow.last) < math.pi), False
+        return bool((np.abs(flow.last - space.centre)[axes] < 0.1 * np.array(spans)).all()), False
 
-    def row(index: int) -> list[bool]:
+    def row(index: int) -> list[tuple[bool, bool]]:
         starts = np.tile(space.centre, (points, 1))
         starts[:, axes] += np.column_stack([x, np.full(points, y[index])])
-        return [returns(start) for start in starts]
+        return [fate(start) for start in starts]
 
-    inside = np.zeros((points, points), bool)
+    inside, failed = np.zeros((2, points, points), bool)
     for done, (index, found) in enumerate(each(row, range(points)), 1):
-        inside[index] = found
+        inside[index], failed[index] = np.transpose(found)
         if progress:
             progress(done, points)
-    return Region((names[0], names[1]), x, y, inside)
+    message = (
+        f"The integration failed from {failed.sum():,} of {failed.size:,} starts, which are "
+        f"counted as outside the region though their fate is unknown: {WHY_FAILED}."
+    )
+    warnings = (warn(message),) if failed.any() else ()
+    return Region((names[0], names[1]), x, y, inside, failed, warnings)

@@ -9,9 +9,10 @@ from typing import Any
 from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
 from gridkoop.files import PathLike
 from gridkoop.grid.model import GridModel
-from gridkoop.grid.table import column_key, table_rows
-from gridkoop.grid.topology import label
+from gridkoop.grid.table import read_rows
+from gridkoop.grid.topology import branch_text, label
 from gridkoop.parallel import Progress, each
+from gridkoop.public import public
 from gridkoop.registry import describe
 from gridkoop.stability.clearing import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.stability.criterion import Criterion
@@ -26,6 +27,7 @@ COLUMNS = ["bus", "trip", "clearing_time_ms", "status", "machines", "reason"]
 _WORST_FIRST = [NEVER_STABLE, FOUND, ALWAYS_STABLE, ISLANDS, FAILED]
 
 
+@public
 def screen(
     model: Model,
     contingencies: Any = None,
@@ -34,7 +36,11 @@ def screen(
     scheduler: str | None = None,
     journal: PathLike | None = None,
     progress: Progress | None = None,
-    **criterion: Any,
+    limit_deg: float | None = None,
+    horizon: float = 5.0,
+    start: float = 0.1,
+    longest: float = 1.0,
+    scan_ms: int = 10,
 ) -> Any:
     """Return a DataFrame of clearing times, worst first; `attrs` has the criterion and notes.
 
@@ -45,12 +51,13 @@ def screen(
     import pandas as pd
 
     check_model(model)
-    settings = Criterion.of(model, **criterion)
-    faults = _every_fault(model) if contingencies is None else _listed(contingencies)
+    settings = Criterion.of(model, limit_deg, horizon, start, longest, scan_ms)
+    faults, notes = (_every_fault(model), ()) if contingencies is None else _listed(contingencies)
     if not faults:
         raise GridkoopError(f"There is no contingency to screen in {model.name}.")
     within_limit("Too many contingencies", len(faults), MAX_CONTINGENCIES)
-    keyed = {f"{label(f.bus)}|{_trip_name(f)}|{complex(f.impedance)}": f for f in faults}
+    keys = [f"{label(f.bus)}|{branch_text(f.trip)}|{complex(f.impedance)}" for f in faults]
+    keyed = dict(zip(keys, faults, strict=True))
     book, temporary = None, journal is not None and Path(journal).is_dir()
     if journal is not None:
         work = _digest(model, settings)
@@ -69,11 +76,16 @@ def screen(
         if progress:
             progress(len(rows), len(keyed))
     ranked = sorted(
-        (rows[key] for key in keyed),
+        (rows[key] for key in keys),
         key=lambda r: (_WORST_FIRST.index(r["status"]), r["clearing_time_ms"] or 0),
     )
     table = pd.DataFrame(ranked, columns=COLUMNS).astype({"clearing_time_ms": "Int64"})
-    table.attrs = {"criterion": str(settings), "notes": list(model.notes), "resumed": resumed}
+    table.attrs = {
+        "criterion": str(settings),
+        "notes": [*model.notes, *notes],
+        "warnings": list(model.warnings),
+        "resumed": resumed,
+    }
     if book and temporary:
         book.path.unlink(missing_ok=True)
     return table
@@ -88,14 +100,8 @@ def _row(model: Model, criterion: Criterion, item: tuple[str, Fault]) -> dict[st
     else:
         status, machines = result.status, ", ".join(result.machines)
         milliseconds = None if result.seconds is None else round(1000 * result.seconds)
-    values = (label(fault.bus), _trip_name(fault), milliseconds, status, machines, reason)
+    values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
     return dict(zip(COLUMNS, values, strict=True))
-
-
-def _trip_name(fault: Fault) -> str:
-    if not isinstance(fault.trip, tuple | list):
-        return str(fault.trip or "")
-    return "-".join(map(label, fault.trip[:2])) + "".join(f":{k}" for k in fault.trip[2:])
 
 
 def _every_fault(model: Model) -> list[Fault]:
@@ -110,24 +116,24 @@ def _every_fault(model: Model) -> list[Fault]:
     ]
 
 
-def _listed(contingencies: Any) -> list[Fault]:
+def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
     if isinstance(contingencies, str | Path) or hasattr(contingencies, "columns"):
-        faults = []
-        for row in table_rows(contingencies, "contingency table"):
+        faults, table = [], read_rows(contingencies, "contingency table")
+        for row in table.rows:
             if (bus := row.text("bus")) is None:
                 raise GridkoopError(f"{row.place}: the bus is empty.")
-            if len(row.cells) > 1 and "trip" not in map(column_key, row.columns):
+            if len(row.cells) > 1 and not row.has("trip"):
                 raise GridkoopError(
                     f"{row.place}: there is no column trip (it has {listing(row.columns)}). "
                     "Name each branch there, as 16-17, or leave it empty."
                 )
             faults.append(Fault(bus, trip=row.text("trip")))
-        return faults
+        return faults, table.notes
     if not isinstance(contingencies, Iterable):
         raise GridkoopError(
             "Contingencies are a list of Fault or of (bus, trip), a table, or a file."
         )
-    return [_as_fault(item) for item in contingencies]
+    return [_as_fault(item) for item in contingencies], ()
 
 
 def _as_fault(item: Any) -> Fault:

@@ -78,7 +78,7 @@ class Column:
 @dataclass(frozen=True, eq=False)
 class Reproduction:
     smib: Model
-    tests: list[Trajectory]
+    tests: Sequence[Trajectory]
     known: Trajectory
     columns: dict[str, Column]
     grid: Model
@@ -126,7 +126,7 @@ def reproduce(extra: Sequence[str], step: Step) -> Reproduction:
 def _columns(
     model: Model,
     training: list[Trajectory],
-    tests: list[Trajectory],
+    tests: Sequence[Trajectory],
     names: dict[str, str],
     relifted: list[str],
     step: Step,

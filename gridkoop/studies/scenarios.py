@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from gridkoop.errors import GridkoopError
 from gridkoop.grid.model import GridModel
+from gridkoop.grid.topology import branch_text
 from gridkoop.stability.clearing import clearing_time
 from gridkoop.system.events import BranchName, Bus, Fault, Scenario
 from gridkoop.system.model import Model
@@ -53,7 +54,7 @@ def chosen_scenario(
 
 def describe(scenario: Scenario, model: Model) -> str:
     if fault := scenario.fault:
-        trip = f", cleared by opening {fault.trip}" if fault.trip else ""
+        trip = f", cleared by opening {branch_text(fault.trip)}" if fault.trip else ""
         return (
             f"a {1000 * fault.duration:g} ms fault at "
             f"{'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"

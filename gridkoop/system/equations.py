@@ -16,10 +16,14 @@ from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import record
 from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.expressions import as_expression, checked_equations
+from gridkoop.lifting.structure import Structure, generic_value, with_generic_coefficients
 from gridkoop.system.calculus import jacobian, rest_point, typical_size
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model, as_start, position
 from gridkoop.system.trajectory import as_numbers
+from gridkoop.system.variation import Variation
+
+_DOUBT = 0.2  # of a parameter, until data says more
 
 
 class EquationModel(Model):
@@ -127,6 +131,30 @@ class EquationModel(Model):
         aliases = self._aliases()
         return {state: rate.xreplace(aliases) for state, rate in self._rates.items()}
 
+    def _generic(self, e: sympy.Expr) -> sympy.Expr:
+        values = {symbol: generic_value(symbol.name) for symbol in self._aliases()}
+        return with_generic_coefficients(e, values, self._states)
+
+    def structure(self, couplings: int | None = None) -> Structure:
+        forms = {state: self._generic(self._rates[state]) for state in self.equations(couplings)}
+        aliases = self._aliases()
+        inside = {s.name for form in forms.values() for s in form.free_symbols & aliases.keys()}
+        note = (
+            f"The observables take {listing(sorted(inside))} from the case: a parameter inside a "
+            "nonlinear function is not learned."
+        )
+        equations = {state: form.xreplace(aliases) for state, form in forms.items()}
+        return Structure(equations, (note,) if inside else ())
+
+    def variation(self) -> Variation:
+        names, values = list(self._values), np.array(list(self._values.values()))
+
+        def applied(model: Model, change: FloatArray) -> Model:
+            changed = values + change * np.where(values == 0, 1.0, np.abs(values))
+            return model.tuned(dict(zip(names, changed.tolist(), strict=True)))
+
+        return Variation(names, np.full(len(names), _DOUBT), np.full(len(names), np.inf), applied)
+
     def switched(self, events: Sequence[Event]) -> Model:
         values: dict[str, float] = {}
         for event in events:
@@ -166,9 +194,9 @@ class EquationModel(Model):
     def outputs(self, x: FloatArray) -> FloatArray:
         return self._output_program(x)
 
-    def output_forms(self) -> list[sympy.Expr]:
+    def output_forms(self) -> dict[str, list[sympy.Expr]]:
         aliases = self._aliases()
-        return [output.xreplace(aliases) for output in self._outputs.values()]
+        return {name: [self._generic(e).xreplace(aliases)] for name, e in self._outputs.items()}
 
 
 def _numbers(values: Mapping[Any, Any] | None) -> dict[str, float]:

@@ -6,11 +6,13 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, positive, whole, within_limit
+from gridkoop.public import public
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import Simulation, check_model
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
 
 
+@public
 def measure(
     model: Model,
     run: Trajectory,
@@ -35,6 +37,7 @@ def measure(
         if positive(name, share, or_zero=True) > 1:
             raise GridkoopError(f"{name} is a share from 0 to 1, not {share}.")
     every, names = model.output_names(), model.output_names(machines)
+    run = run.true if isinstance(run, Simulation) else run
     times, states = run.t, run.columns(model.state_names)
     if rate is not None:
         frames = (run.t[-1] - run.t[0]) * positive("rate", rate) + 1 + 1e-6
@@ -45,8 +48,13 @@ def measure(
         for (stage, due), (_, known) in zip(run.by_stage(times), run.by_stage(run.t), strict=True):
             # Speeds have a kink at each event, so a stage is interpolated from its own samples.
             known = known if known.sum() > 1 else np.ones_like(known)
-            stage = model if stage is run.stages[0][1] and len(run.stages) == 1 else stage
-            values[due] = stage.outputs(_at(run.t[known], states[known], times[due]))
+            if not due.any():
+                continue
+            if len(run.stages) == 1 and stage.topology == model.topology:
+                stage = model
+            at = _at(run.t[known], run.columns(stage.state_names)[known], times[due])
+            seen = Trajectory(times[due], stage.outputs(at), stage.output_names())
+            values[due] = seen.columns(every)
     else:
         values[:] = model.outputs(_at(run.t, states, times))
     values = Trajectory(times, values, every).columns(names)

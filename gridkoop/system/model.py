@@ -15,9 +15,12 @@ from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
 from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.lifting.structure import Structure
+from gridkoop.public import public
 from gridkoop.system.calculus import jacobian
 from gridkoop.system.events import BranchName, Event, Scenario, Trip
 from gridkoop.system.trajectory import as_numbers
+from gridkoop.system.variation import Variation
 
 
 def position(state: str, names: Sequence[str]) -> int:
@@ -25,6 +28,13 @@ def position(state: str, names: Sequence[str]) -> int:
     if state not in names:
         raise unknown("state", state, names)
     return names.index(state)
+
+
+def by_state(values: Mapping[str, float], names: Sequence[str]) -> tuple[float, ...]:
+    """Return `values` in the order of the states' `names`, with zero for those not given."""
+    for name in values:
+        position(name, names)
+    return tuple(values.get(name, 0.0) for name in names)
 
 
 def as_states(x: ArrayLike, names: Sequence[str], what: str = "x") -> FloatArray:
@@ -52,6 +62,8 @@ class Model:
     name = "model"
     #: Assumptions that every result from this model should state.
     notes: tuple[str, ...] = ()
+    #: Reasons to doubt every result from this model.
+    warnings: tuple[str, ...] = ()
     #: The disturbance that `gridkoop study` predicts unless told otherwise.
     scenario = Scenario()
 
@@ -67,10 +79,18 @@ class Model:
     separation_limit: float | None = None
 
     @staticmethod
+    @public
     def from_equations(
         equations: Mapping[sympy.Symbol, Any],
         equilibrium: ArrayLike | Mapping[Any, float] | None = None,
-        **options: Any,
+        *,
+        parameters: Mapping[Any, float] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        angles: Sequence[Any] = (),
+        faults: Mapping[str, Mapping[Any, float]] | None = None,
+        limit: float | None = None,
+        spread: Mapping[Any, float] | None = None,
+        name: str = "equations",
     ) -> Model:
         """Return the model of any ODE, given as {state: its derivative}.
 
@@ -79,7 +99,17 @@ class Model:
         """
         from gridkoop.system.equations import EquationModel
 
-        return EquationModel(equations, equilibrium, **options)
+        return EquationModel(
+            equations,
+            equilibrium,
+            parameters=parameters,
+            outputs=outputs,
+            angles=angles,
+            faults=faults,
+            limit=limit,
+            spread=spread,
+            name=name,
+        )
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self._states)} states>"
@@ -171,6 +201,14 @@ class Model:
         """Return each state's derivative; of a grid, with each machine's strongest `couplings`."""
         raise NotImplementedError
 
+    def structure(self, couplings: int | None = None) -> Structure:
+        """Return the form of the equations, from which observables are derived."""
+        return Structure(self.equations(couplings))
+
+    def variation(self) -> Variation:
+        """Return the ways in which the real system may differ from this model."""
+        raise NotImplementedError
+
     def switched(self, events: Sequence[Event]) -> Model:
         """Return this model with `events` in force."""
         raise NotImplementedError
@@ -196,6 +234,6 @@ class Model:
         """Return what is measured at the states `x` (samples, n)."""
         raise NotImplementedError
 
-    def output_forms(self) -> list[sympy.Expr] | None:
-        """Return expressions whose terms span the outputs, or None if they are too many."""
+    def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
+        """Return for each output expressions whose terms span it, or None if they are too many."""
         raise NotImplementedError

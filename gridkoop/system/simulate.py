@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.compiled.flow import integrate
+from gridkoop.compiled.flow import WHY_FAILED, integrate
 from gridkoop.errors import GridkoopError, listing, positive, warn, whole, within_limit
+from gridkoop.public import public
 from gridkoop.system.events import Event, Fault, timeline
 from gridkoop.system.model import Model, as_start
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, sample_times
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The `true` states under a noisy run, and the `level` and `seed` of its PMUs' own noise."""
+
+    true: FloatArray
+    level: float
+    seed: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,10 +29,22 @@ class Simulation(Trajectory):
     """A simulated run, which knows from when on each switching state was in force."""
 
     stages: tuple[tuple[float, Model], ...] = field(kw_only=True)
+    noise: Noise | None = field(default=None, kw_only=True)
 
-    def _part(self, t: FloatArray, x: FloatArray) -> Trajectory:
-        stages = [stage for stage in self.stages if stage[0] < t[-1]] or self.stages[:1]
-        return replace(self, t=t, x=x, stages=tuple(stages))
+    def _part(self, rows: BoolArray) -> Trajectory:
+        t, noise = self.t[rows], self.noise and replace(self.noise, true=self.noise.true[rows])
+        stages = tuple(stage for stage in self.stages if stage[0] <= t[-1] + 1e-9)
+        return replace(self, t=t, x=self.x[rows], stages=stages, noise=noise)
+
+    @property
+    def last_stage(self) -> tuple[float, Model]:
+        """The last switching state that the run spends time in, and when it starts."""
+        return [self.stages[0], *(s for s in self.stages if s[0] < self.t[-1] - 1e-9)][-1]
+
+    @property
+    def true(self) -> Trajectory:
+        """The run as it happened, without the noise of its recording."""
+        return self if self.noise is None else replace(self, x=self.noise.true, noise=None)
 
     def by_stage(self, times: FloatArray) -> Iterator[tuple[Model, BoolArray]]:
         """Yield each stage's model, and which of `times` fall in it."""
@@ -32,6 +54,7 @@ class Simulation(Trajectory):
             yield model, stage == index
 
 
+@public
 def simulate(
     model: Model,
     duration: float = 3.0,
@@ -39,7 +62,7 @@ def simulate(
     x0: ArrayLike | None = None,
     fault: Fault | None = None,
     events: Sequence[Event] = (),
-) -> Trajectory:
+) -> Simulation:
     """Integrate `model` from `x0` (the equilibrium by default), with a sample every `dt` s.
 
     The integrator picks its own steps and stops at every event, so `dt` does not affect accuracy.
@@ -64,12 +87,13 @@ def simulate(
         if flow.stopped is not None:
             raise GridkoopError(
                 f"The solution of {model.name} cannot be continued past t = {flow.stopped:.6g} s: "
-                "it blows up, chatters, or leaves the domain of its equations."
+                f"{WHY_FAILED}."
             )
         out[inside], x = flow.x[1:-1], flow.last
     return Simulation(times, out, model.state_names, notes=stages[-1][1].notes, stages=(*stages,))
 
 
+@public
 def sample(
     model: Model,
     runs: int = 45,
@@ -86,7 +110,8 @@ def sample(
 
     Other states start within ±`spread`, one number or one for each name; the default is a tenth
     of `angle` on a grid, and `angle` elsewhere. `noise` is a standard deviation added to every
-    sample, or a pair: one for speeds second, one for all else first.
+    sample, or a pair: one for speeds second, one for all else first. The measurements that
+    such a run brings to `fit` are of its true states, with the first noise in pu.
     """
     check_model(model)
     runs, n = whole("runs", runs), len(model.states)
@@ -104,8 +129,12 @@ def sample(
     starts = model.centre + widths * random.uniform(-1, 1, (runs, n))
     clean = [simulate(model, duration, dt, start) for start in starts]
     if not deviations.any():
-        return clean
-    return [replace(run, x=random.normal(run.x, deviations)) for run in clean]
+        return list(clean)
+    level = on_others or on_speeds
+    return [
+        replace(run, x=random.normal(run.x, deviations), noise=Noise(run.x, level, seed * runs + k))
+        for k, run in enumerate(clean)
+    ]
 
 
 def check_model(model: object) -> None:

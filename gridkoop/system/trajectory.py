@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray
+from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.errors import GridkoopError, listing, positive, unknown, within_limit
 
 if TYPE_CHECKING:
@@ -79,10 +79,10 @@ class Trajectory:
                 f"The window {start:g} to {end:g} s holds no sample; "
                 f"the data runs from {self.t[0]:g} to {self.t[-1]:g} s."
             )
-        return self._part(self.t[inside], self.x[inside])
+        return self._part(inside)
 
-    def _part(self, t: FloatArray, x: FloatArray) -> Trajectory:
-        return Trajectory(t, x, self.names, notes=self.notes)
+    def _part(self, rows: BoolArray) -> Trajectory:
+        return Trajectory(self.t[rows], self.x[rows], self.names, notes=self.notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a DataFrame with one column a signal, indexed by time `t`."""

@@ -10,6 +10,7 @@ import gridkoop as gk
 Matrix = NDArray[np.floating]
 
 _NEGLIGIBLE = 1e-11
+_LEAST_FOR_MEDIAN = 16
 
 
 def from_increments(solution: Matrix) -> gk.Operator:
@@ -75,6 +76,9 @@ def truncated(data: gk.TrainingData, order: int | None) -> gk.Operator:
         own = np.linalg.svd(now, compute_uv=False)[: data.increments.rows]
         ratio = len(own) / max(data.increments.rows, now.shape[1])
         threshold = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * np.median(own)
+        if len(own) < _LEAST_FOR_MEDIAN:
+            # Among so few directions the median may be signal. Noise is no more than the residual.
+            threshold = min(threshold, 3 * np.linalg.norm(later[len(now.T) :], 2))
         order = max(1, int((own > max(threshold, 1e-7 * own[0])).sum()))
     elif not isinstance(order, numbers.Integral) or order < 1:
         raise gk.GridkoopError(f"order must be a whole number of at least 1, not {order!r}.")

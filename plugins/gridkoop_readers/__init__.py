@@ -41,21 +41,21 @@ def comtrade(path: Path) -> Any:
     return read_record(path, _start(path))
 
 
-def excel(path: Path) -> Any:
+def excel(path: Path, cells: bool = False) -> Any:
     """Excel workbooks (.xlsx, .xls); needs the excel extra."""
     start = _start(path, 8)
     if not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return None
     from gridkoop_readers.workbooks import read_workbook
 
-    return read_workbook(path, zipped=start.startswith(b"PK"))
+    return read_workbook(path, zipped=start.startswith(b"PK"), cells=cells)
 
 
-def text(path: Path) -> Any:
+def text(path: Path, cells: bool = False) -> Any:
     """Delimited text, gzipped or not: simulator and PMU exports, and gridkoop's own."""
     from gridkoop_readers.delimited import read_delimited
 
-    return read_delimited(path)
+    return read_delimited(path, cells)
 
 
 @gk.hookimpl

@@ -9,6 +9,7 @@ import gridkoop as gk
 MISSING = {
     "", "-", "--", "–", "—", "?", "nan", "-nan", "na", "n/a", "null", "none", "nat",
     "#n/a", "#nv", "#value!", "#div/0!", "#num!", "1.#qnan", "-1.#ind",
+    "#ref!", "#name?", "#null!", "#wert!", "#bezug!", "#zahl!", "#valeur!", "#spill!", "#calc!",
     "inf", "-inf", "+inf", "infinity", "-infinity",
 }  # fmt: skip
 _GROUPING = "['’ \u00a0\u202f\u2009]"
@@ -16,6 +17,7 @@ _NUMBER = re.compile(
     rf"[-+−]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 )
 _LEDGER = re.compile(r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$")  # negatives as (1.5) or 1.5-
+_WIDE = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+")  # noqa: RUF001
 _FLOAT = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _STAMP = re.compile(
     r"(?:\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}:\d\d)"
@@ -34,6 +36,27 @@ def is_value(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
+
+
+def is_comment(line: str) -> bool:
+    """Tell a comment from a row that starts with a spreadsheet's error, such as #VALUE!."""
+    return line.startswith("#") and not is_missing(re.split(r"[\s,;|]", line, maxsplit=1)[0])
+
+
+def as_cells(rows: dict[int, list[str]], separator: str, notes: list[str]) -> Any:
+    """Return numbered rows as a frame of text, with every number spelt as Python reads it."""
+    import pandas as pd
+
+    frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object).fillna("")
+    decimal = decimal_mark(frame.to_numpy().ravel(), separator)
+    for column in frame.columns:
+        text = frame[column]
+        spelt = text[
+            text.map(is_number) & ~text.str.fullmatch(_FLOAT if decimal == "." else "[0-9]+")
+        ]
+        frame.loc[spelt.index, column] = as_numbers(spelt, decimal).map(str)
+    frame.attrs["notes"] = notes
+    return frame
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str:
@@ -62,7 +85,14 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
 
 def as_numbers(column: Any, decimal: str) -> Any:
     """Return a column of text as floats; cells that are no numbers stay text."""
-    text = column.astype("string").fillna("").str.strip().str.strip("\"'").str.strip()
+    text = (
+        column.astype("string")
+        .fillna("")
+        .str.translate(_WIDE)
+        .str.strip()
+        .str.strip("\"'")
+        .str.strip()
+    )
     sample = text.iloc[:: max(1, len(text) // 200)]
     missing = text.str.lower().isin(MISSING)
     if len(text) > 400 and not missing.all() and not any(map(is_number, sample)) and any(sample):

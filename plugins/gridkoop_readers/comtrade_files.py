@@ -8,6 +8,11 @@ from typing import Any
 import gridkoop as gk
 
 MAX_NUMBERS = 100_000_000
+_LOWEST = -3.4028234663852886e38
+# Markers of a missing value, as counts, beyond the one that the package knows for each revision.
+_MISSING = {"ASCII": (99_999, 999_999), "BINARY": (-32_768,), "FLOAT32": (_LOWEST,)}
+# Angles and frequencies pass an instrument transformer unchanged.
+_TRANSFORMED = re.compile(r"(?i)(?!deg|rad|°|grad|m?hz|pu$|%).*")
 _COUNTS = re.compile(rb"^\s*(\d+)\s*,\s*\d+\s*A\s*,\s*\d+\s*D\s*$", re.IGNORECASE | re.MULTILINE)
 
 
@@ -42,7 +47,7 @@ def read_record(path: Path, start: bytes) -> Any:
             warnings.simplefilter("ignore")
             if int(counts[1]) > text.count("\n"):
                 raise ValueError("it lists more channels than it has lines")
-            header = comtrade.Cfg(ignore_warnings=True)
+            text, header = _without_stamps(text), comtrade.Cfg(ignore_warnings=True)
             header.read(text)
             # The package allocates what the header claims, so the claim is checked first.
             samples = header.sample_rates[-1][1]
@@ -53,9 +58,9 @@ def read_record(path: Path, start: bytes) -> Any:
             record = comtrade.Comtrade(
                 ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True
             )
-            record.read(
-                text, data.decode("latin-1").splitlines() if header.ft.upper() == "ASCII" else data
-            )
+            record.read(text, _text_rows(data, header) if header.ft.upper() == "ASCII" else data)
+    except MemoryError:
+        raise
     except Exception as error:
         raise gk.GridkoopError(f"This COMTRADE record is damaged: {error}.") from error
     times = np.asarray(record.time)
@@ -63,17 +68,81 @@ def read_record(path: Path, start: bytes) -> Any:
         raise gk.GridkoopError(
             f"This COMTRADE record is cut short: it should have {samples:,} samples."
         )
-    names = [
-        f"{c.name.strip()} ({c.uu.strip()})" if c.uu.strip() else c.name.strip()
-        for c in header.analog_channels
-    ]
+    channels = header.analog_channels
+    values = [np.array(column) for column in record.analog]
+    for channel, column in zip(channels, values, strict=True):
+        counts = (column - channel.b) / (channel.a or 1)
+        for marker in _MISSING.get(header.ft.upper(), ()):
+            # A channel whose stated range holds the marker may really reach it.
+            if marker == _LOWEST or not channel.cmin <= marker <= channel.cmax:
+                column[np.isclose(counts, marker, rtol=1e-7, atol=0)] = np.nan
+    notes += _to_primary(channels, values)
     frame = pd.DataFrame(
-        np.column_stack([times, *record.analog]), range(1, len(times) + 1), ["Time (s)", *names]
+        np.column_stack([times, *values]),
+        range(1, len(times) + 1),
+        ["Time (s)", *map(_name, channels)],
     )
     if header.status_count:
         notes.append(f"Left out {header.status_count} status channels.")
     frame.attrs["notes"] = notes
     return frame
+
+
+def _without_stamps(text: str) -> str:
+    """Replace the start and trigger stamps, of which only the count of digits matters here."""
+    lines = re.split(r"\r*\n|\r", text)
+    rates = 3 + sum(int(count.strip()[:-1]) for count in lines[1].split(",")[1:3])
+    first = rates + 1 + max(int(lines[rates]), 1)
+    for k in (first, first + 1):
+        fine = re.search(r"\.\d{7}", lines[k].partition(",")[2])
+        lines[k] = "01/01/2000,00:00:00." + "0" * (9 if fine else 6)
+    return "\n".join(lines)
+
+
+def _text_rows(data: bytes, header: Any) -> list[str]:
+    """Return the rows, with nan for an empty cell and for the marker of the file's revision."""
+    marker = "999999" if header.rev_year == "1991" else "99999"
+    rows = []
+    for line in filter(str.strip, data.decode("latin-1").replace("\x1a", "").splitlines()):
+        cells = [cell.strip() for cell in line.split(",")]
+        for k, channel in enumerate(header.analog_channels[: max(len(cells) - 2, 0)], 2):
+            if not cells[k] or (
+                cells[k] == marker and not (header.rev_year == "2013" and channel.cmax >= 99_999)
+            ):
+                cells[k] = "nan"
+            elif cells[k] == "99999":
+                cells[k] = "99999.0"  # a value here, which the package would take for missing
+        rows.append(",".join(cells))
+    return rows
+
+
+def _to_primary(channels: list[Any], values: list[Any]) -> list[str]:
+    """Scale in place the values recorded behind an instrument transformer; return the notes."""
+    scaled, unknown = [], []
+    for channel, column in zip(channels, values, strict=True):
+        if channel.pors.strip().upper() != "S" or not _TRANSFORMED.fullmatch(channel.uu.strip()):
+            continue
+        if channel.primary > 0 and channel.secondary > 0:
+            column *= channel.primary / channel.secondary
+            scaled.append(_name(channel))
+        else:
+            unknown.append(_name(channel))
+    texts = {
+        "Secondary values were scaled to primary": scaled,
+        "Secondary values with no ratio were left as they are": unknown,
+    }
+    return [
+        f"{text} in {len(names)} channels, such as {names[0]}."
+        for text, names in texts.items()
+        if names
+    ]
+
+
+def _name(channel: Any) -> str:
+    name, phase, unit = (text.strip() for text in (channel.name, channel.ph, channel.uu))
+    if phase and not re.search(rf"(?i)(^[uvi]?|[\W_][uvi]?){re.escape(phase)}($|[\W_])", name):
+        name = f"{name} {phase}".strip()
+    return f"{name} ({unit})" if unit else name
 
 
 def _parts(path: Path) -> tuple[bytes, bytes]:

@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 
 import gridkoop as gk
-from gridkoop_readers.cells import as_numbers, decimal_mark, is_missing, is_value
+from gridkoop_readers.cells import (
+    as_cells,
+    as_numbers,
+    decimal_mark,
+    is_comment,
+    is_missing,
+    is_value,
+)
 from gridkoop_readers.decoding import decode
 from gridkoop_readers.headers import MOST_HEADER_ROWS, Header, find_header
 
@@ -27,7 +34,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _SPACED = re.compile(r"""'([^']*)'(?=\s|$)|"([^"]*)"|(\S+)""")
 
 
-def read_delimited(path: Path) -> Any:
+def read_delimited(path: Path, cells: bool) -> Any:
     decoded = decode(_content(path))
     if decoded is None:
         return None
@@ -51,6 +58,11 @@ def read_delimited(path: Path) -> Any:
             f"It has {len(lines):,} lines of {widest:,} columns, and the limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
         )
+    if cells:
+        spaced = separator == " " and not any(is_value(cell) for row in sample for cell in row)
+        separator = max(_SEPARATORS[:-1], key=lambda s: _fitness(some, s)) if spaced else separator
+        numbered = {k: _split(line, separator) for k, line in enumerate(lines, 1) if line.strip()}
+        return as_cells(numbered, separator, notes)
     top = [_split(line, separator) for line in lines[: MOST_HEADER_ROWS if widest < 200 else 30]]
     header = find_header(top, sample)
     body = [cell for row in (*top[header.first :][:rows], *sample[1:]) for cell in row]
@@ -129,8 +141,12 @@ def _body(lines: list[str], header: Header, separator: str, decimal: str, notes:
     numbers = [
         k
         for k in range(header.first, len(lines))
-        if (line := lines[k].lstrip()) and line[0] != "#" and lines[k] not in above
+        if (line := lines[k].lstrip())
+        and not (line[0] == "#" and is_comment(line))
+        and lines[k] not in above
     ]
+    if comments := sum(is_comment(line.lstrip()) for line in lines[header.first :] if "#" in line):
+        notes.append(f"Skipped {comments} comment lines among the rows.")
     if repeats := sum(line in above for line in lines[header.first :]):
         notes.append(f"Skipped {repeats} lines that repeat the header.")
     while len(numbers) > 2 and _is_footer(

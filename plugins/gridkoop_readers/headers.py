@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridkoop_readers.cells import is_missing, is_number, is_value
+from gridkoop_readers.cells import is_comment, is_missing, is_number, is_value
 
 Rows = list[list[str]]
 MOST_HEADER_ROWS = 500
@@ -37,7 +37,7 @@ def find_header(top: Rows, sample: Rows) -> Header:
 
     def is_body(row: list[str]) -> bool:
         cells = [row[k] for k in numeric if k < len(row) and not is_missing(row[k])]
-        if not cells or row[0].startswith("#"):
+        if not cells or is_comment(row[0]):
             return False
         if is_value(cells[0]):
             timed = is_number(row[0]) or (is_value(row[0]) and ":" in row[0])

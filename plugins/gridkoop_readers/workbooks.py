@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 import gridkoop as gk
-from gridkoop_readers.cells import as_numbers, decimal_mark
+from gridkoop_readers.cells import as_cells, as_numbers, decimal_mark
 from gridkoop_readers.headers import MOST_HEADER_ROWS, find_header
 
 MAX_UNPACKED_BYTES = 500_000_000
 
 
-def read_workbook(path: Path, zipped: bool) -> Any:
+def read_workbook(path: Path, zipped: bool, cells: bool) -> Any:
     try:
         if zipped:
             with zipfile.ZipFile(path) as archive:
@@ -28,13 +28,19 @@ def read_workbook(path: Path, zipped: bool) -> Any:
         with warnings.catch_warnings(), path.open("rb") as stream:
             warnings.simplefilter("ignore")
             sheets = pd.read_excel(
-                stream, None, header=None, dtype=object, engine="openpyxl" if zipped else "xlrd"
+                stream,
+                None,
+                header=None,
+                dtype=object,
+                keep_default_na=not cells,
+                na_values=[""],
+                engine="openpyxl" if zipped else "xlrd",
             )
     except ImportError:
         raise gk.GridkoopError(
             "Reading Excel needs an extra: pip install 'gridkoop[excel]'."
         ) from None
-    except gk.GridkoopError:
+    except (gk.GridkoopError, MemoryError):
         raise
     except Exception as error:
         raise gk.GridkoopError(
@@ -44,6 +50,9 @@ def read_workbook(path: Path, zipped: bool) -> Any:
     sheet = sheets[name].dropna(axis=1, how="all")
     if sheet.empty:
         raise gk.GridkoopError("This workbook is empty.")
+    notes = [f"Read '{name}', the fullest of {len(sheets)} sheets."] * (len(sheets) > 1)
+    if cells:
+        return _cells(sheet, notes)
     sample = _texts(sheet.iloc[:: max(1, len(sheet) // 300)])
     header = find_header(_texts(sheet.head(MOST_HEADER_ROWS)), sample)
     body = sheet.iloc[header.first :, : len(header.names)]
@@ -51,10 +60,15 @@ def read_workbook(path: Path, zipped: bool) -> Any:
     decimal = decimal_mark(typed, ";")
     frame = pd.DataFrame({k: _column(body.iloc[:, k], decimal) for k in range(body.shape[1])})
     frame.index, frame.columns = frame.index + 1, pd.Index(header.names, tupleize_cols=False)
-    frame.attrs["notes"] = list(header.notes)
-    if len(sheets) > 1:
-        frame.attrs["notes"].append(f"Read '{name}', the fullest of {len(sheets)} sheets.")
+    frame.attrs["notes"] = [*header.notes, *notes]
     return frame
+
+
+def _cells(sheet: Any, notes: list[str]) -> Any:
+    """Only what was typed as text has a decimal mark to be found."""
+    typed = sheet.map(lambda cell: cell.strip() if isinstance(cell, str) else "")
+    frame = as_cells(dict(zip(sheet.index + 1, typed.to_numpy().tolist(), strict=True)), ";", notes)
+    return frame.mask(frame == "", pd.DataFrame(_texts(sheet), frame.index))
 
 
 def _texts(rows: Any) -> list[list[str]]:
