@@ -1,5 +1,6 @@
 """Learning from mild, noisy data, and knowing when not to trust the result."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -50,12 +51,14 @@ def test_a_wrong_line_is_named(ne39, ne39_lie):
         assert gk.clearing_time(ne39, 28, learned=koopman).warnings
 
 
-def test_a_wrong_line_that_the_data_cannot_reveal_is_in_the_interval(ne39, ne39_lie):
+def test_a_wrong_line_that_the_data_cannot_reveal_is_allowed_for_in_a_note(ne39, ne39_lie):
     real = real_new_england(6, ["machines", "line"])  # 26-29 has 0.58 of the case's reactance
     koopman = gk.fit(mild_noisy_runs(real, 6), ne39_lie, "generator")
     result = gk.clearing_time(ne39, 28, learned=koopman)
-    assert result.interval[0] <= gk.clearing_time(real, 28).seconds <= result.interval[1]
-    assert "cannot check branch" in result.notes[-1]
+    low, high = re.search(
+        r"cannot check branch 26-29.* (\d+) to (\d+) ms", result.notes[-1]
+    ).groups()
+    assert int(low) <= 1000 * gk.clearing_time(real, 28).seconds <= int(high)
 
 
 def test_a_wrong_case_gives_the_clearing_time_with_a_trip_from_data_after_it(ne39):

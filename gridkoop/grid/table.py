@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -52,7 +53,9 @@ class Row:
         if (factor := unit_factor(heading)) is None:
             raise GridkoopError(f"{self.place}: convert '{heading}' to pu, s or MVA.")
         try:
-            number = float(value)
+            number = float(
+                unicodedata.normalize("NFKC", value) if isinstance(value, str) else value
+            )
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
@@ -121,7 +124,7 @@ def _under_headings(lines: Lines, source: str, notes: list[str]) -> tuple[list[s
     headings, bus = [name.lstrip("# ") for name in names], [*map(column_key, names)].index("bus")
     width = max(k for k, name in enumerate(names) if name) + 1
     for number, cells in lines[at + 1 :]:
-        if list(cells) == names or re.match(r"#(?![A-Z/0]+[!?]|N/A|\d+$)", cells[0]):
+        if list(cells) == names or re.match(r"```|#(?![A-Z/0]+[!?]|N/A|\d+$)", cells[0]):
             skipped.append(number)
         elif not body and all(map(is_unit, cells)):
             headings = [
@@ -159,4 +162,4 @@ def machine_table(table: Any, buses: Collection[str]) -> Table:
 
 def _is_footer(row: Row) -> bool:
     first = str(next(iter(row.cells.values()))).strip()
-    return bool(_SUMMARY.fullmatch(first)) or (len(row.cells) == 1 and " " in first)
+    return bool(_SUMMARY.fullmatch(first)) or (len(row.cells) == 1 and not first.isdigit())

@@ -151,6 +151,8 @@ def _from_table(
         elif values.notna().any() and (headers[k] or k > min(timing, default=0)):
             kept.append(k)
             columns.append(values.to_numpy())
+        elif headers[k]:
+            notes.append(f"Left out '{names[k]}', which is empty.")
     if texts:
         notes.append(f"Left out columns of text: {listing(texts, 4)}.")
     if not kept:

@@ -90,11 +90,11 @@ def learned_clearing_time(
         if beyond := dict.fromkeys(
             name for name, other in rivals if not low - 1 <= other <= high + 1
         ):
-            others = [other for _, other in rivals]
-            low, high = min(low, *others), max(high, *others)
+            others = [loss, *(other for _, other in rivals)]
             notes.append(
-                f"The data cannot check {listing(beyond, 4)}, and the interval allows for a large "
-                "error there."
+                f"The data cannot check {listing(beyond, 4)}, and the interval takes the case's "
+                f"word to within a few per cent. Off by up to half, it would give "
+                f"{min(others) - 1} to {max(others) - 1} ms."
             )
         interval = (max(low - 1, 0) / 1000, min(high - 1, own.longest) / 1000)
         if high - low > _WIDEST * loss:

@@ -49,11 +49,10 @@ def as_cells(rows: dict[int, list[str]], separator: str, notes: list[str]) -> An
 
     frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object).fillna("")
     decimal = decimal_mark(frame.to_numpy().ravel(), separator)
+    plain = r"[0-9]+([eE][0-9]+)?" + r"|[-+0-9.]+" * (decimal == ".")  # may be a name, such as 007
     for column in frame.columns:
         text = frame[column]
-        spelt = text[
-            text.map(is_number) & ~text.str.fullmatch(_FLOAT if decimal == "." else "[0-9]+")
-        ]
+        spelt = text[text.map(is_number) & ~text.str.fullmatch(plain)]
         frame.loc[spelt.index, column] = as_numbers(spelt, decimal).map(str)
     frame.attrs["notes"] = notes
     return frame
