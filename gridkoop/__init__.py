@@ -8,20 +8,20 @@ from gridkoop.hookspecs import hookimpl
 from gridkoop.registry import register
 
 if TYPE_CHECKING:
+    from gridkoop.assessment.assess import assess
+    from gridkoop.calibration.calibrate import calibrate
     from gridkoop.casefiles.load import load_case
+    from gridkoop.devices.machine import Machine, Parameter, Terminal
+    from gridkoop.estimation.kalman import KalmanFilter
     from gridkoop.grid.build import from_pandapower
-    from gridkoop.grid.machine import Machine, Parameter, Terminal
     from gridkoop.koopman.dictionary import Dictionary, dictionary
-    from gridkoop.koopman.fitting import fit
-    from gridkoop.koopman.kalman import KalmanFilter
+    from gridkoop.koopman.fit import fit
+    from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
     from gridkoop.koopman.model import KoopmanModel, load
-    from gridkoop.koopman.training import Operator, TrainingData, VectorField
     from gridkoop.lifting.elementary import Elementary
     from gridkoop.lifting.lifted import lift
     from gridkoop.recordings.reading import read
     from gridkoop.recordings.states import read_states
-    from gridkoop.ringdown.assessment import assess
-    from gridkoop.stability.calibration import calibrate
     from gridkoop.stability.clearing import clearing_time
     from gridkoop.stability.region import region_of_attraction
     from gridkoop.stability.screening import screen
@@ -36,18 +36,18 @@ __version__ = "0.1.0"
 _HOMES = {
     "casefiles.load": "load_case",
     "grid.build": "from_pandapower",
-    "grid.machine": "Machine Parameter Terminal",
+    "devices.machine": "Machine Parameter Terminal",
     "koopman.dictionary": "Dictionary dictionary",
-    "koopman.fitting": "fit",
-    "koopman.kalman": "KalmanFilter",
+    "koopman.fit": "fit",
+    "estimation.kalman": "KalmanFilter",
     "koopman.model": "KoopmanModel load",
-    "koopman.training": "Operator TrainingData VectorField",
+    "koopman.fitting.training": "Operator TrainingData VectorField",
     "lifting.elementary": "Elementary",
     "lifting.lifted": "lift",
     "recordings.reading": "read",
     "recordings.states": "read_states",
-    "ringdown.assessment": "assess",
-    "stability.calibration": "calibrate",
+    "assessment.assess": "assess",
+    "calibration.calibrate": "calibrate",
     "stability.clearing": "clearing_time",
     "stability.region": "region_of_attraction",
     "stability.screening": "screen",

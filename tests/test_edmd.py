@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gridkoop as gk
-from gridkoop.koopman.regression import Regression
+from gridkoop.koopman.fitting.regression import Regression
 from oracles import after_fault, angle_error, gap_between, lattice
 
 x, y = sympy.symbols("x y")

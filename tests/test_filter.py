@@ -80,7 +80,7 @@ def test_outliers_and_lost_frames_cost_little_and_are_reported(swing):
     robust = gk.KalmanFilter(koopman)
     base, estimate = (robust.run(pmu, true.x[0]) for pmu in (clean, dirty))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gridkoop.koopman.kalman.warn", str)
+        patch.setattr("gridkoop.estimation.kalman.warn", str)
         plain = gk.KalmanFilter(koopman, robust=False).run(dirty, true.x[0])
     assert rms(estimate.x - true.x) < 3 * rms(base.x - true.x)
     assert rms(plain.x - true.x) > 3 * rms(estimate.x - true.x)

@@ -9,16 +9,17 @@ from typing import Any
 from gridkoop.casefiles.nets import load_net
 from gridkoop.casefiles.parser import parse
 from gridkoop.casefiles.schema import FORMAT, CaseFile, Study, read_case_file
+from gridkoop.devices.plant import MachineChoice
 from gridkoop.errors import GridkoopError
 from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
 from gridkoop.grid.build import from_pandapower, with_machines
-from gridkoop.grid.topology import label
-from gridkoop.grid.units import MachineChoice
+from gridkoop.network.topology import label
 from gridkoop.options import split_options
 from gridkoop.public import public
 from gridkoop.registry import registry
 from gridkoop.system.events import Fault, Scenario
-from gridkoop.system.model import Model, by_state
+from gridkoop.system.model import Model
+from gridkoop.system.states import by_state
 
 _MOST_BASES = 8
 

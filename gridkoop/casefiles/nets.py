@@ -11,7 +11,7 @@ import numpy as np
 
 from gridkoop.errors import GridkoopError, unknown
 from gridkoop.files import read_text
-from gridkoop.grid.powerflow import quiet_pandapower
+from gridkoop.network.powerflow import quiet_pandapower
 from gridkoop.registry import describe
 
 MAX_BYTES = 500_000_000

@@ -181,8 +181,8 @@ def predict(
     import numpy as np
 
     import gridkoop as gk
-    from gridkoop.koopman.runs import unbroken
-    from gridkoop.koopman.space import Signals
+    from gridkoop.koopman.fitting.runs import unbroken
+    from gridkoop.koopman.signals import Signals
     from gridkoop.report.learned import prediction_document
 
     if sum(map(bool, (deviation, x0, source))) != 1:

@@ -134,7 +134,7 @@ def simulate(
 ) -> None:
     """Simulate a disturbance, by default the case's own, and write CSV."""
     import gridkoop as gk
-    from gridkoop.koopman.space import Space
+    from gridkoop.koopman.state_space import Space
     from gridkoop.report.learned import sheet, simulation_document
     from gridkoop.studies.scenarios import default_scenario, describe
 

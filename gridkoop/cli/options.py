@@ -142,7 +142,7 @@ def impedance_of(text: str) -> complex:
 
 
 def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...]:
-    from gridkoop.system.model import by_state
+    from gridkoop.system.states import by_state
 
     given = pairs([part for item in items for part in item.split(",")], "--deviation")
     return by_state({name: real(text, "--deviation") for name, text in given.items()}, names)

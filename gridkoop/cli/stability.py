@@ -31,7 +31,7 @@ def cct(
 ) -> None:
     """Find the critical clearing time of one fault, to 1 ms."""
     import gridkoop as gk
-    from gridkoop.grid.topology import branch_text
+    from gridkoop.network.topology import branch_text
     from gridkoop.report.stability import clearing_document
 
     outputs = checked_outputs(output, [case, learned])

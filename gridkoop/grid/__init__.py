@@ -1,1 +1,1 @@
-"""From a pandapower net and a machine table to a model: admittances, reduction, machines."""
+"""A network and its plants as one `Model`."""

@@ -9,8 +9,8 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.program import Assembler, Program
-from gridkoop.grid.kinds import Kind
-from gridkoop.grid.units import Unit
+from gridkoop.devices.machine_type import Kind
+from gridkoop.devices.plant import Unit
 
 
 def state_layout(units: Sequence[Unit]) -> dict[tuple[int, str], int]:

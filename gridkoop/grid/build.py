@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from gridkoop.devices.plant import MachineChoice, by_machine
+from gridkoop.devices.table import machine_table
 from gridkoop.errors import GridkoopError, unknown, warn
+from gridkoop.grid.grid import Plant
 from gridkoop.grid.model import CHANNELS, GridModel
-from gridkoop.grid.plant import Plant
-from gridkoop.grid.powerflow import solve
-from gridkoop.grid.table import machine_table
-from gridkoop.grid.topology import Topology
-from gridkoop.grid.units import MachineChoice, by_machine
+from gridkoop.network.powerflow import solve
+from gridkoop.network.topology import Topology
 from gridkoop.public import public
 from gridkoop.system.model import Model
 

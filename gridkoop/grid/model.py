@@ -15,11 +15,11 @@ from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
 from gridkoop.errors import GridkoopError, listing, positive, unknown
 from gridkoop.grid.assembly import build_simulator, state_layout
-from gridkoop.grid.plant import Plant, Switching
+from gridkoop.grid.grid import Plant, Switching
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs
-from gridkoop.grid.topology import label
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
+from gridkoop.network.topology import label
 from gridkoop.system.calculus import rest_point
 from gridkoop.system.events import Event
 from gridkoop.system.model import Model

@@ -9,9 +9,9 @@ import numpy as np
 import sympy
 
 from gridkoop.arrays import BoolArray, ComplexArray
+from gridkoop.devices.plant import Unit
 from gridkoop.errors import whole, within_limit
 from gridkoop.grid.assembly import state_layout
-from gridkoop.grid.units import Unit
 from gridkoop.lifting.expressions import substituted
 
 MAX_PAIRS = 12_000

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.grid.plant import Plant, Switching
-from gridkoop.grid.units import Unit
+from gridkoop.devices.plant import Unit
+from gridkoop.grid.grid import Plant, Switching
 
 # How far each is from the case's until data says more, and how far is worth a warning.
 _FREE, _HELD, _PARAMETER = (math.inf, math.inf), (1e-6, math.inf), (0.2, math.inf)

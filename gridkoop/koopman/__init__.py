@@ -1,1 +1,1 @@
-"""Dictionaries, learned models, and what is done with them: prediction and estimation."""
+"""Dictionaries, and the models learned with them: prediction, modes and storage."""

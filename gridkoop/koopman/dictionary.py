@@ -15,15 +15,16 @@ from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.errors import GridkoopError, whole, within_limit
-from gridkoop.koopman.runs import delayed
-from gridkoop.koopman.space import Signals, Space
+from gridkoop.koopman.signals import Signals
+from gridkoop.koopman.state_space import Space
 from gridkoop.lifting.expressions import as_expression
 from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
 from gridkoop.public import public
 from gridkoop.registry import registry
-from gridkoop.system.model import Model, as_states
+from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
+from gridkoop.system.states import as_states
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
 
 _LANES = 32
@@ -157,6 +158,12 @@ def _carriers(model: Model, terms: list[sympy.Expr], centre: FloatArray) -> Floa
             state, origin = position[symbol]
             found.setdefault(state, (index, float(slope), float(offset + slope * origin)))
     return np.array([found[i] for i in range(len(centre))]) if len(found) == len(centre) else None
+
+
+def delayed(x: FloatArray, delays: int) -> FloatArray:
+    """Return each sample with its `delays` predecessors beside it."""
+    rows = max(len(x) - delays, 0)
+    return np.hstack([x[delays - lag :][:rows] for lag in range(delays + 1)]) if delays else x
 
 
 Sensing = tuple[Dictionary, dict[str, list[int]]]

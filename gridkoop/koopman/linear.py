@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.koopman.regression import Regression
+from gridkoop.koopman.fitting.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,19 +13,19 @@ from numpy.typing import ArrayLike
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.errors import GridkoopError, positive, unknown, warn
 from gridkoop.files import PathLike
-from gridkoop.koopman import storage, trust
-from gridkoop.koopman.dictionary import Dictionary
-from gridkoop.koopman.ensemble import MEMBERS
-from gridkoop.koopman.evidence import Extent
-from gridkoop.koopman.intervals import half_width
-from gridkoop.koopman.knowledge import Knowledge
+from gridkoop.koopman import storage
+from gridkoop.koopman.components import Knowledge
+from gridkoop.koopman.dictionary import Dictionary, delayed
+from gridkoop.koopman.dynamics import Motion
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.modes import eigenvalue_table, learned_jacobian, mode_table
-from gridkoop.koopman.motion import Motion
-from gridkoop.koopman.runs import delayed
 from gridkoop.koopman.storage import Summary
+from gridkoop.koopman.uncertainty import warnings as trust
+from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
+from gridkoop.koopman.uncertainty.diagnostics import Extent
+from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.public import public
-from gridkoop.system.model import as_start, as_states
+from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, sample_times
 
 METHODS = ("relift", "linear")

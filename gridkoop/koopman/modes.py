@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.koopman.motion import Motion
-from gridkoop.koopman.space import Space
+from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.state_space import Space
 from gridkoop.system.calculus import jacobian, rest_point
 
 

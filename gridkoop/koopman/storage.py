@@ -14,13 +14,13 @@ from gridkoop.compiled.opcodes import CALL_PREFIX
 from gridkoop.compiled.tape import Tape
 from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.files import PathLike, existing_file, write_atomically
+from gridkoop.koopman.components import Stored
 from gridkoop.koopman.dictionary import Dictionary
-from gridkoop.koopman.evidence import Extent, Misfit
-from gridkoop.koopman.knowledge import Stored
+from gridkoop.koopman.dynamics import Motion
 from gridkoop.koopman.linear import LinearModel
-from gridkoop.koopman.motion import Motion
-from gridkoop.koopman.sensors import Sensors
-from gridkoop.koopman.space import Space
+from gridkoop.koopman.measurement_map import Sensors
+from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
 from gridkoop.registry import registry
 
 FORMAT = 1

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridkoop.assessment.assess import Assessment
+from gridkoop.assessment.verdict import UNDETERMINED
 from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.ringdown.assessment import Assessment
-from gridkoop.ringdown.verdict import UNDETERMINED
 from gridkoop.studies.folder import Assessed
 
 _FIELDS = (

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.koopman.kalman import Estimate
+from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
-from gridkoop.koopman.space import Space
+from gridkoop.koopman.state_space import Space
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.system.trajectory import Trajectory

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from gridkoop.calibration.calibrate import Calibration
 from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.stability.calibration import Calibration
-from gridkoop.stability.clearing import FOUND, ClearingTime
 from gridkoop.stability.region import Region
+from gridkoop.stability.trial import FOUND, ClearingTime
 
 _MOST_BARS = 30
 

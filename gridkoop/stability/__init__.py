@@ -1,1 +1,1 @@
-"""Transient stability: clearing times, screening, regions of attraction, calibration."""
+"""Transient stability: clearing times, screening, regions of attraction."""

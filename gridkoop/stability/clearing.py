@@ -1,128 +1,14 @@
 """The critical clearing time, from the simulator or from a learned model."""
 
-from __future__ import annotations
-
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
-
-import numpy as np
-
-from gridkoop.arrays import FloatArray
-from gridkoop.compiled.flow import WHY_FAILED, Flow, follow, integrate
-from gridkoop.errors import GridkoopError, check_level
+from gridkoop.errors import check_level
+from gridkoop.koopman.model import KoopmanModel
 from gridkoop.public import public
-from gridkoop.stability.criterion import Criterion, separating
-from gridkoop.stability.search import first_loss
+from gridkoop.stability.criterion import Criterion
+from gridkoop.stability.learned import learned_clearing_time
+from gridkoop.stability.trial import ClearingTime, Trial
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
-
-if TYPE_CHECKING:
-    from gridkoop.koopman.model import KoopmanModel
-
-FOUND, ALWAYS_STABLE, NEVER_STABLE = (
-    "found",
-    "stable at any duration tried",
-    "unstable with no fault",
-)
-
-Aftermath = Callable[[FloatArray, float], Flow]
-
-
-@dataclass(frozen=True)
-class ClearingTime:
-    """The longest fault, in whole ms, before the first loss of stability.
-
-    `seconds` is None unless `status` is "found". `machines` are those that separate. A learned
-    result has an `interval` in s that holds the truth with probability `level`.
-    """
-
-    seconds: float | None
-    status: str
-    machines: tuple[str, ...]
-    criterion: str
-    notes: tuple[str, ...] = ()
-    interval: tuple[float, float] | None = None
-    level: float | None = None
-    warnings: tuple[str, ...] = ()
-
-
-class Trial:
-    """One fault, to be cleared after any duration. The fault-on run is made once."""
-
-    def __init__(
-        self, model: Model, fault: Fault, criterion: Criterion, aftermath: Aftermath | None = None
-    ) -> None:
-        self.criterion, self.longest = criterion, max(1, round(criterion.longest * 1000))
-        self.after = model if fault.trip is None else model.without(fault.trip)
-        self._aftermath = aftermath or self._simulated
-        times = np.arange(self.longest + 1) / 1000
-        during = model.switched([replace(fault, trip=None)])
-        self._during = integrate(
-            during.program,
-            model.equilibrium,
-            times,
-            scale=model.scale,
-            watch=model.watch,
-            limit=criterion.limit,
-        )
-        with np.errstate(invalid="ignore"):
-            self._within = np.logical_and.accumulate(model.watch(self._during.x) <= criterion.limit)
-        if not self._within[0]:
-            raise GridkoopError(f"The criterion ({criterion}) fails at rest, before any fault.")
-        self.outcome = functools.cache(self._outcome)
-
-    def _simulated(self, x: FloatArray, seconds: float) -> Flow:
-        after = self.after
-        return follow(after.program, x, seconds, after.scale, after.watch, self.criterion.limit)
-
-    def cleared(self, ms: int) -> tuple[FloatArray, float]:
-        """Return the state when a fault of `ms` is cleared, and the time then left."""
-        return self._during.x[ms], self.criterion.horizon - self.criterion.start - ms / 1000
-
-    def _outcome(self, ms: int) -> Flow:
-        """Return the stretch of the run that decides it."""
-        return self._aftermath(*self.cleared(ms)) if self._within[ms] else self._during
-
-    def stable(self, ms: int) -> bool:
-        return self.outcome(ms).stopped is None
-
-    def _lost_at(self, ms: int) -> FloatArray:
-        """Return the state at which the criterion is broken, in a run that is not stable."""
-        flow = self.outcome(ms)
-        if flow.failed:
-            when = "into the fault" if flow is self._during else f"after a fault of {ms} ms"
-            raise GridkoopError(
-                f"The integration of {self.after.name} failed {flow.stopped:.4g} s {when}, with "
-                f"the criterion still met: {WHY_FAILED}. So there is no clearing time."
-            )
-        return flow.last
-
-    def result(self) -> tuple[ClearingTime, int | None]:
-        """Return the clearing time, and the shortest unstable duration in ms."""
-        loss = first_loss(self.stable, self.longest, self.criterion.scan_ms)
-        machines: tuple[str, ...] = ()
-        if loss is not None:
-            last = self._lost_at(loss)
-            watch, states = self.after.watch, self.after.state_names
-            names = getattr(self.after, "machine_names", states)
-            machines = separating(
-                [names[i] for i in watch.states],
-                last[watch.states] - watch.offsets,
-                watch.references,
-            )
-        status = ALWAYS_STABLE if loss is None else FOUND if loss else NEVER_STABLE
-        seconds = (loss - 1) / 1000 if loss else None
-        return ClearingTime(
-            seconds,
-            status,
-            machines,
-            str(self.criterion),
-            notes=self.after.notes,
-            warnings=self.after.warnings,
-        ), loss
 
 
 @public
@@ -152,7 +38,5 @@ def clearing_time(
     )
     if learned is None:
         return Trial(model, fault, settings).result()[0]
-    from gridkoop.stability.learned import learned_clearing_time
-
     check_level(level)
     return learned_clearing_time(model, fault, settings, learned, level)

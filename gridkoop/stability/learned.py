@@ -9,14 +9,14 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import Flow
 from gridkoop.errors import GridkoopError, listing, warn
-from gridkoop.koopman.intervals import half_width
+from gridkoop.koopman.dynamics import Motion
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.motion import Motion
+from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.parallel import one_thread
-from gridkoop.stability.clearing import ClearingTime, Trial
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.reconciliation import Reconciled, reconcile
 from gridkoop.stability.search import nearby_loss
+from gridkoop.stability.trial import ClearingTime, Trial
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 

@@ -12,11 +12,11 @@ from scipy import linalg
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import listing, within_limit
+from gridkoop.koopman.dynamics import Motion
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.motion import Motion
-from gridkoop.stability.matching import MAX_SLOPES
 from gridkoop.system.model import Model
 
+MAX_SLOPES = 100_000_000
 _FREE = 30.0  # the doubt that stands for none at all
 _GROSS = 4.0  # standard deviations beyond which a quantity is taken to be plainly wrong
 _RELEASED = 1.0  # its doubt from then on

@@ -12,12 +12,13 @@ from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Watch, follow
 from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.space import Space
+from gridkoop.koopman.state_space import Space
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
 from gridkoop.stability.criterion import MAX_HORIZON
-from gridkoop.system.model import Model, position
+from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
+from gridkoop.system.states import position
 
 MAX_POINTS = 1_001
 

@@ -6,17 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gridkoop.devices.table import read_rows
 from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
 from gridkoop.files import PathLike
 from gridkoop.grid.model import GridModel
-from gridkoop.grid.table import read_rows
-from gridkoop.grid.topology import branch_text, label
+from gridkoop.network.topology import branch_text, label
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
 from gridkoop.registry import describe
-from gridkoop.stability.clearing import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.journal import Journal
+from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model

@@ -10,10 +10,10 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.koopman.dictionary import Dictionary, dictionary
-from gridkoop.koopman.fitting import fit
+from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
 from gridkoop.koopman.modes import damping_pct
-from gridkoop.koopman.space import Space
+from gridkoop.koopman.state_space import Space
 from gridkoop.studies.scenarios import describe
 from gridkoop.system.events import Scenario
 from gridkoop.system.model import Model

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gridkoop.assessment.assess import Assessment, assess
+from gridkoop.assessment.verdict import STABLE, UNDETERMINED, UNSTABLE
 from gridkoop.parallel import Progress, each
 from gridkoop.recordings.reading import read
 from gridkoop.registry import describe
-from gridkoop.ringdown.assessment import Assessment, assess
-from gridkoop.ringdown.verdict import STABLE, UNDETERMINED, UNSTABLE
 
 MOST_DRAWN = 40
 _LEAST_FOR_PROCESSES = 4  # fewer files take less time than a process takes to start

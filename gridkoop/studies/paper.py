@@ -9,9 +9,9 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.casefiles.load import load_case
 from gridkoop.errors import GridkoopError, GridkoopWarning
+from gridkoop.estimation.kalman import KalmanFilter
 from gridkoop.koopman.dictionary import dictionary
-from gridkoop.koopman.fitting import fit
-from gridkoop.koopman.kalman import KalmanFilter
+from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.studies import printed
 from gridkoop.studies.case import Step

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from gridkoop.errors import GridkoopError
 from gridkoop.grid.model import GridModel
-from gridkoop.grid.topology import branch_text
+from gridkoop.network.topology import branch_text
 from gridkoop.stability.clearing import clearing_time
 from gridkoop.system.events import BranchName, Bus, Fault, Scenario
 from gridkoop.system.model import Model

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -14,46 +15,16 @@ from numpy.typing import ArrayLike
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
-from gridkoop.system.calculus import jacobian
-from gridkoop.system.events import BranchName, Event, Scenario, Trip
-from gridkoop.system.trajectory import as_numbers
+from gridkoop.system.calculus import jacobian, rest_point, typical_size
+from gridkoop.system.events import BranchName, Event, Fault, Scenario, Trip
+from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
+from gridkoop.system.states import as_start, as_states, position
 from gridkoop.system.variation import Variation
 
-
-def position(state: str, names: Sequence[str]) -> int:
-    """Return where `state` is among `names`, or refuse it with the nearest of them."""
-    if state not in names:
-        raise unknown("state", state, names)
-    return names.index(state)
-
-
-def by_state(values: Mapping[str, float], names: Sequence[str]) -> tuple[float, ...]:
-    """Return `values` in the order of the states' `names`, with zero for those not given."""
-    for name in values:
-        position(name, names)
-    return tuple(values.get(name, 0.0) for name in names)
-
-
-def as_states(x: ArrayLike, names: Sequence[str], what: str = "x") -> FloatArray:
-    """Return `x` as one state (n,) or many (samples, n), or say why it is neither."""
-    states = np.atleast_1d(as_numbers(x, what))
-    if states.ndim > 2 or states.shape[-1] != len(names):
-        raise GridkoopError(
-            f"{what} has shape {states.shape}, and there are {len(names)} states "
-            f"({listing(names, 4)})."
-        )
-    return states
-
-
-def as_start(x0: ArrayLike, names: Sequence[str]) -> FloatArray:
-    """Return `x0` as one finite state."""
-    start = as_states(x0, names, "x0")
-    if start.ndim != 1 or not np.isfinite(start).all():
-        raise GridkoopError(f"x0 must be {len(names)} finite numbers.")
-    return start
+_DOUBT = 0.2  # of an equation's parameter, until data says more
 
 
 class Model:
@@ -97,8 +68,6 @@ class Model:
         `equilibrium` may be a close guess; without one it is searched for. The `options` are
         `parameters`, `outputs`, `angles`, `faults`, `limit`, `spread` and `name`.
         """
-        from gridkoop.system.equations import EquationModel
-
         return EquationModel(
             equations,
             equilibrium,
@@ -237,3 +206,132 @@ class Model:
     def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
         """Return for each output expressions whose terms span it, or None if they are too many."""
         raise NotImplementedError
+
+
+class EquationModel(Model):
+    """See `Model.from_equations`."""
+
+    def __init__(
+        self,
+        equations: Mapping[sympy.Symbol, Any],
+        equilibrium: ArrayLike | Mapping[Any, float] | None = None,
+        *,
+        parameters: Mapping[Any, float] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        angles: Sequence[Any] = (),
+        faults: Mapping[str, Mapping[Any, float]] | None = None,
+        limit: float | None = None,
+        spread: Mapping[Any, float] | None = None,
+        name: str = "equations",
+    ) -> None:
+        self.name = name
+        self._values = named_numbers(parameters)
+        self._ode = Ode(equations, outputs, self._values)
+        self._states = self._ode.states
+        self.faults = {str(key): named_numbers(values) for key, values in (faults or {}).items()}
+        for values in self.faults.values():
+            self.tuned(values)
+        self._spread = named_numbers(spread)
+        self.angles = np.array(
+            [position(str(angle), self.state_names) for angle in angles], np.int64
+        )
+        self.speeds = np.zeros(0, np.int64)
+        self.units = tuple("rad" if i in self.angles else "" for i in range(len(self._states)))
+        if limit is not None or len(angles):
+            self.separation_limit = math.pi if limit is None else positive("limit", limit)
+        if isinstance(equilibrium, Mapping):
+            given = {
+                position(str(key), self.state_names): value for key, value in equilibrium.items()
+            }
+            equilibrium = [given.get(i, 0.0) for i in range(len(self._states))]
+        self._guess = None if equilibrium is None else as_start(equilibrium, self.state_names)
+        if self._guess is not None:
+            self._check_guess(self._guess)
+
+    def _check_guess(self, guess: FloatArray) -> None:
+        found, at_rest = self._rest
+        if not at_rest:
+            raise GridkoopError(
+                f"{guess.tolist()} is not an equilibrium (the derivatives there are "
+                f"{self.rhs(guess).tolist()}), and none was found near it."
+            )
+        if np.abs(found - guess).max() > 0.05 * max(np.abs(guess).max(), 0.2):
+            warn(f"{guess.tolist()} is not an equilibrium; using {found.round(6).tolist()}.")
+
+    @cached_property
+    def program(self) -> Program:
+        return self._ode.program(self._values)
+
+    @cached_property
+    def _rest(self) -> tuple[FloatArray, bool]:
+        if self._guess is not None:
+            return rest_point(self.program, self._guess)
+        return search_equilibrium(self.program, len(self._states))
+
+    @property
+    def scale(self) -> FloatArray:
+        stated = [self._spread.get(name, np.inf) for name in self.state_names]
+        return np.asarray(np.minimum(typical_size(self.centre), stated))
+
+    def _refuse(self, couplings: int | None) -> None:
+        if couplings is not None:
+            raise GridkoopError(f"The couplings option is for grids, and {self.name} is none.")
+
+    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+        self._refuse(couplings)
+        return self._ode.equations(self._values)
+
+    def structure(self, couplings: int | None = None) -> Structure:
+        self._refuse(couplings)
+        return self._ode.structure(self._values)
+
+    def variation(self) -> Variation:
+        names, values = list(self._values), np.array(list(self._values.values()))
+
+        def applied(model: Model, change: FloatArray) -> Model:
+            changed = values + change * np.where(values == 0, 1.0, np.abs(values))
+            return model.tuned(dict(zip(names, changed.tolist(), strict=True)))
+
+        return Variation(names, np.full(len(names), _DOUBT), np.full(len(names), np.inf), applied)
+
+    def switched(self, events: Sequence[Event]) -> Model:
+        values: dict[str, float] = {}
+        for event in events:
+            if not isinstance(event, Fault):
+                raise GridkoopError(f"{self.name} is no grid, so it has no {type(event).__name__}.")
+            if str(event.bus) not in self.faults:
+                named = listing(self.faults) or "none; name some under faults"
+                raise unknown("fault", event.bus, self.faults, f"{self.name} has {named}.")
+            values |= self.faults[str(event.bus)]
+        if not values:
+            return self
+        return self._changed(_values=self._values | values, _rest=self._rest, topology="faulted")
+
+    @cached_property
+    def watch(self) -> Watch:
+        states = self.angles if self.angles.size else np.arange(len(self._states))
+        return Watch(states, np.zeros(len(states)) if self.angles.size else self.centre, (0.0,))
+
+    def tunable(self) -> dict[str, float]:
+        return dict(self._values)
+
+    def tuned(self, values: Mapping[str, float]) -> Model:
+        for name in values:
+            if name not in self._values:
+                raise unknown("parameter", name, self._values)
+        return self._changed(_values=self._values | named_numbers(values))
+
+    def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
+        if machines is not None:
+            raise GridkoopError(f"{self.name} is no grid, so it has no machines to choose from.")
+        return list(self._ode.outputs)
+
+    @cached_property
+    def _output_program(self) -> Program:
+        return self._ode.program(self._values, outputs=True)
+
+    def outputs(self, x: FloatArray) -> FloatArray:
+        return self._output_program(x)
+
+    def output_forms(self) -> dict[str, list[sympy.Expr]]:
+        return self._ode.output_forms(self._values)

@@ -11,7 +11,8 @@ from gridkoop.compiled.flow import WHY_FAILED, integrate
 from gridkoop.errors import GridkoopError, listing, positive, warn, whole, within_limit
 from gridkoop.public import public
 from gridkoop.system.events import Event, Fault, timeline
-from gridkoop.system.model import Model, as_start
+from gridkoop.system.model import Model
+from gridkoop.system.states import as_start
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, sample_times
 
 

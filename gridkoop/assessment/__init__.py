@@ -1,0 +1,1 @@
+"""What a recording says with no model: verdict, modes and coherent groups."""

@@ -1,0 +1,178 @@
+"""`assess`: everything that one recording says about stability."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.assessment.groups import coherent_groups
+from gridkoop.assessment.ringdown.identification import LEAST_SAMPLES
+from gridkoop.assessment.ringdown.modal import Modal, modal_analysis
+from gridkoop.assessment.ringdown.sliding import SLIDING_COLUMNS, track
+from gridkoop.assessment.signals import waveform_hz
+from gridkoop.assessment.verdict import STABLE, UNDETERMINED, Verdict, judge
+from gridkoop.errors import GridkoopError, positive, within_limit
+from gridkoop.parallel import one_thread
+from gridkoop.public import public
+from gridkoop.recordings.cleaning import cleaned
+from gridkoop.recordings.reading import read
+from gridkoop.system.trajectory import Trajectory
+
+MAX_CHANNELS = 5_000
+MODE_COLUMNS = [
+    "frequency_hz", "damping_pct", "energy_pct", "frequency_low_hz", "frequency_high_hz",
+    "damping_low_pct", "damping_high_pct", "poorly_damped", "eigenvalue", "shape",
+]  # fmt: skip
+_LONG_RECORD = 60.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """What `assess` found. `modes` is strongest first; `notes` lists what was done to the data."""
+
+    file: str
+    verdict: str
+    reason: str
+    max_separation_deg: float | None
+    #: 100·(360° − s)/(360° + s) for the largest separation s.
+    stability_index: float | None
+    lost_at_s: float | None
+    lost_machines: tuple[str, ...]
+    modes: Any
+    poorly_damped: bool
+    min_damping_pct: float
+    groups: tuple[tuple[str, ...], ...]
+    disturbance_s: float | None
+    window: tuple[float, float] | None
+    channels: tuple[str, ...]
+    #: The share of the oscillation in the window that the fit explains.
+    quality: float | None
+    sliding: Any
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    record: Trajectory | None
+    signals: Trajectory | None
+    reconstruction: Trajectory | None
+    separation: Trajectory | None
+
+    def __repr__(self) -> str:
+        return f"<Assessment: {self.verdict}, {len(self.modes)} modes. {self.reason}>"
+
+
+@public
+def assess(
+    recording: Any,
+    window: tuple[float, float] | None = None,
+    channels: str | None = None,
+    *,
+    min_damping: float = 3.0,
+    band: tuple[float, float] = (0.05, 5.0),
+    sliding: float | None = None,
+) -> Assessment:
+    """Assess a recording, a DataFrame or a file.
+
+    `window` (s) and `channels` (a regular expression) choose where modes within `band` (Hz) are
+    sought; the verdict always takes all rotor angles over the whole record. `sliding` is the
+    length in s of windows that follow the strongest mode; a long record gets them unasked.
+    """
+    import pandas as pd
+
+    for name, pair in (("window", window), ("band", band)):
+        if pair is not None and not (np.shape(pair) == (2,) and pair[0] < pair[1]):
+            raise GridkoopError(f"The {name} is a start and a later end, not {pair!r}.")
+    positive("The band's top", band[1])
+    positive("min_damping", min_damping, or_zero=True)
+    raw = read(recording)
+    within_limit("Too many channels", len(raw.names), MAX_CHANNELS)
+    if np.isnan(raw.x).all():
+        raise GridkoopError("Every value is missing.")
+    data = cleaned(raw)
+    notes, warnings, modal = list(data.notes), list(data.warnings), Modal()
+    if (hz := waveform_hz(data)) is not None:
+        verdict = Verdict(
+            UNDETERMINED,
+            f"These are waveforms near {50 if hz < 55 else 60} Hz, not phasors or rotor angles. "
+            "Export RMS quantities.",
+        )
+        warnings.append(verdict.reason)
+    else:
+        verdict = judge(data, notes)
+        with one_thread():
+            modal = modal_analysis(data, window, channels, band, verdict.lost_at_s, notes, warnings)
+    rows = [] if modal.found is None else modal.found.modes
+    groups = coherent_groups(rows, modal.names) if modal.machines else ()
+    for row in rows:
+        shape = row["shape"] * modal.scale
+        row["shape"] = dict(
+            zip(modal.names, (shape / shape[np.argmax(np.abs(shape))]).tolist(), strict=True)
+        )
+        row["poorly_damped"] = bool(row["damping_pct"] < min_damping)
+        if row["poorly_damped"]:
+            warnings.append(
+                f"The mode at {row['frequency_hz']:.3f} Hz has {row['damping_pct']:.1f} % "
+                f"damping, below {min_damping:g} %."
+            )
+    if verdict.verdict == STABLE and rows and _swings_grow(data.t, verdict, rows[0]):
+        reason = (
+            f"The record ends while the swings at {rows[0]['frequency_hz']:.2f} Hz still grow. "
+            "Simulate for longer."
+        )
+        verdict = Verdict(
+            UNDETERMINED, reason, verdict.max_separation_deg, separation=verdict.separation
+        )
+    found, largest = modal.found, verdict.max_separation_deg
+    return Assessment(
+        file=data.source,
+        verdict=verdict.verdict,
+        reason=verdict.reason,
+        max_separation_deg=largest,
+        stability_index=None if largest is None else 100 * (360 - largest) / (360 + largest),
+        lost_at_s=verdict.lost_at_s,
+        lost_machines=verdict.lost_machines,
+        modes=pd.DataFrame(rows, columns=MODE_COLUMNS),
+        poorly_damped=any(row["poorly_damped"] for row in rows),
+        min_damping_pct=min_damping,
+        groups=groups,
+        disturbance_s=modal.disturbance,
+        window=modal.window,
+        channels=modal.names,
+        quality=found.quality if found and rows else None,
+        sliding=pd.DataFrame(
+            _followed(modal, sliding, float(np.ptp(data.t)), band), columns=SLIDING_COLUMNS
+        ),
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(warnings),
+        **modal.curves(),
+        separation=None
+        if verdict.separation is None
+        else Trajectory(data.t, verdict.separation, ["separation_deg"]),
+    )
+
+
+def _followed(
+    modal: Modal, sliding: float | None, span: float, band: tuple[float, float]
+) -> list[dict[str, float]]:
+    """Follow the strongest mode, if that is asked for or the record is long."""
+    if not (modal.record and modal.found and modal.found.modes):
+        return []
+    if sliding is None and span <= _LONG_RECORD:
+        return []
+    mode = modal.found.modes[0]
+    seconds = 15 / mode["frequency_hz"] if sliding is None else positive("sliding", sliding)
+    if sliding is not None and not 2 / mode["frequency_hz"] <= seconds < span:
+        raise GridkoopError(
+            "A sliding window must hold two cycles and be shorter than the record, "
+            f"and {seconds:g} s is not."
+        )
+    seconds = max(seconds, LEAST_SAMPLES * modal.record.dt)
+    return track(modal.record, mode["eigenvalue"], seconds, band[0])
+
+
+def _swings_grow(t: FloatArray, verdict: Verdict, mode: dict[str, Any]) -> bool:
+    assert verdict.separation is not None
+    last = t > t[-1] - 1.5 / mode["frequency_hz"]
+    widest = np.fmax.reduce(verdict.separation[last]) > np.fmax.reduce(
+        verdict.separation[~last], initial=0
+    )
+    return bool(widest and mode["damping_high_pct"] < -0.05)

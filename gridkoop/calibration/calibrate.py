@@ -1,0 +1,129 @@
+"""Each machine's H and D, from a recording and a known network."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridkoop.arrays import FloatArray
+from gridkoop.calibration.parameter_fit import Matcher
+from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
+from gridkoop.koopman.fitting import weak_form
+from gridkoop.koopman.fitting.runs import Run, typical_step, usable_runs
+from gridkoop.koopman.uncertainty.intervals import half_width
+from gridkoop.public import public
+from gridkoop.system.model import Model
+from gridkoop.system.simulate import check_model
+from gridkoop.system.trajectory import Trajectory
+
+MAX_NUMBERS = 20_000_000
+_DRAWS = 60
+_MOST_MISFIT = 0.02
+_WIDEST = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`table` has each parameter's `case`, `estimate`, `low` and `high`; `model` is tuned."""
+
+    table: Any
+    model: Model
+    level: float
+    warnings: tuple[str, ...]
+
+
+@public
+def calibrate(
+    model: Model, data: Trajectory | Iterable[Trajectory], level: float = 0.9
+) -> Calibration:
+    """Estimate H and D (of equations, the parameters) from runs with no event in them.
+
+    The fit is in weak form. Intervals come from the noise that the data shows, widened where
+    the model leaves more unexplained than that.
+    """
+    import pandas as pd
+
+    check_model(model)
+    check_level(level)
+    if not model.tunable():
+        raise GridkoopError(f"{model.name} has no parameters to estimate.")
+    x, weights, slopes, noise, overlap = _weak_data(model, data)
+    matcher = Matcher(model, lambda tuned: weights @ tuned.rhs(x))
+    target = slopes @ x
+    match = matcher.solve(target)
+    tuned = model.tuned(matcher.named(match.values))
+
+    random, rates = np.random.default_rng(0), tuned.rhs(x)
+    changes, expected = [], np.zeros(x.shape[1])
+    for _ in range(_DRAWS):
+        extra = random.normal(0, noise, x.shape)
+        upset = slopes @ extra - weights @ (tuned.rhs(x + extra) - rates)
+        changes.append(match.gain @ upset.ravel())
+        expected += np.mean(upset**2, axis=0) / _DRAWS
+    missed = target - match.rates
+    excess = np.sqrt((np.mean(missed**2, axis=0) - 1.5 * expected).clip(0))
+    # What noise does not explain is taken as random from bump to bump, but for their overlap.
+    unexplained = overlap**0.5 * np.linalg.norm(match.gain * np.tile(excess, len(target)), axis=1)
+    half = half_width(changes, level, unexplained)
+    half[match.determined < 0.99] = np.inf
+    table = pd.DataFrame(
+        {
+            "case": list(matcher.start.values()),
+            "estimate": match.values,
+            "low": np.maximum(match.values - half, match.lowest),
+            "high": match.values + half,
+        },
+        pd.Index(list(matcher.start), name="parameter"),
+    )
+    share = excess / (np.sqrt(np.mean(target**2, axis=0)) + 1e-300)
+    return Calibration(table, tuned, level, tuple(map(warn, _doubts(model, table, share))))
+
+
+def _weak_data(
+    model: Model, data: Trajectory | Iterable[Trajectory]
+) -> tuple[FloatArray, Any, Any, FloatArray, int]:
+    runs: list[Run] = []
+    size = 0
+    for run in usable_runs(data, model.state_names):
+        if run.topology not in (None, model.topology):
+            raise GridkoopError(
+                f"The data is from the topology {run.topology}, and the model has {model.topology}."
+            )
+        within_limit("Too many numbers to calibrate on", size := size + run.x.size, MAX_NUMBERS)
+        runs.append(run)
+    long = [run for run in runs if len(run.t) >= weak_form.LEAST_SAMPLES]
+    pairs = [(run.t, run.x) for run in long]
+    width = weak_form.natural_width(pairs, typical_step(runs)) if pairs else 0.0
+    overlap = weak_form.natural_overlap(pairs, width) if pairs else 1
+    rules = [weak_form.bumps(t, width, overlap) for t, _ in pairs]
+    if not sum(rule[0].shape[0] for rule in rules):
+        raise GridkoopError(
+            f"Calibration needs a run of at least {weak_form.LEAST_SAMPLES} complete samples in a "
+            "row."
+        )
+    if not any(run.moves for run in long):
+        raise GridkoopError("Too little excitation: the data does not move at all.")
+    weights, slopes = (sparse.block_diag(part, "csr") for part in zip(*rules, strict=True))
+    return (
+        np.concatenate([x for _, x in pairs]),
+        weights,
+        slopes,
+        weak_form.noise_level(pairs),
+        overlap,
+    )
+
+
+def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
+    if share.max() > _MOST_MISFIT:
+        return [
+            f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the rate of "
+            f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
+            "operating point or the machine model may differ from the case's, or the data may "
+            "include an event."
+        ]
+    judged = table[table.index.str.startswith("H")] if model.frequency_hz else table
+    if loose := judged.index[judged.high - judged.low > _WIDEST * judged.estimate.abs()].tolist():
+        return [f"Too little excitation: the data does not pin down {listing(loose)}."]
+    return []

@@ -1,0 +1,1 @@
+"""Generating plants: machine models, their tables, and their place in a net."""

@@ -1,0 +1,169 @@
+"""Which row of the machine table stands for which generator of the net."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from gridkoop.devices.table import Row, Table
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.network.generation import shared_outputs, typical_ratings
+from gridkoop.network.powerflow import BASE_MVA, PowerFlow, Source
+from gridkoop.network.topology import Topology
+
+
+@dataclass(frozen=True)
+class Site:
+    """A machine's place in the net, and its output in pu on 100 MVA."""
+
+    name: str
+    bus: str
+    node: int
+    power: complex
+    rating_mva: float
+    row: Row
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The machines in the table's order, the `sources` that they stand for, and infinite buses."""
+
+    sites: list[Site]
+    sources: set[Source]
+    slacks: list[Source]
+    notes: list[str]
+
+
+def place(flow: PowerFlow, topology: Topology, table: Table, typical: bool) -> Placement:
+    at_bus: dict[int, list[Source]] = defaultdict(list)
+    for source in flow.sources:
+        at_bus[source.bus].append(source)
+    rows_at: dict[int, list[Row]] = defaultdict(list)
+    for row in table.rows:
+        rows_at[_bus_of(row, flow, topology, at_bus)].append(row)
+    found: dict[int, tuple[list[Source], float]] = {}
+    ratings: dict[Source, float] = defaultdict(float)
+    for bus, group in rows_at.items():
+        for row, sources, share in _match(group, at_bus[bus]):
+            if live := [source for source in sources if source.node is not None]:
+                found[id(row)] = live, share
+                if len(live) == 1 and row.number("sn_mva") is not None:
+                    ratings[live[0]] += _rating(row)
+    outputs, placed, notes = shared_outputs(flow.sources, ratings), [], []
+    for row in table.rows:
+        if id(row) in found:
+            live, share = found[id(row)]
+            placed.append((live[0], share * sum(outputs[source] for source in live), row))
+    if idle := [row.place for row in table.rows if id(row) not in found]:
+        notes.append(
+            f"Out of service, and so left out: {'; '.join(idle[:6])}"
+            + f" and {len(idle) - 6} more" * (len(idle) > 6)
+            + "."
+        )
+    used = {source for live, _ in found.values() for source in live}
+    left = [s for s in flow.sources if s.node is not None and s.table != "sgen" and s not in used]
+    # Converted cases give their slack a largest output, and there it is a real generator.
+    guessed = [s for s in left if typical and (s.table == "gen" or s.max_p_mw < 1e5)]
+    if missing := [s for s in left if not s.slack and s not in guessed]:
+        buses = listing(dict.fromkeys(topology.labels[source.bus] for source in missing), 60)
+        raise GridkoopError(
+            f"No machine data for the generators at bus {buses}. Add rows for them, or ask for "
+            "typical values (typical=True, or --typical)."
+        )
+    largest = BASE_MVA * max(map(abs, outputs.values()), default=0.0)
+    rated = typical_ratings({s: outputs[s] for s in sorted(guessed, key=lambda s: s.bus)}, largest)
+    placed += [
+        (source, outputs[source], Row(f"{source.table} {source.index}", {"snmva": rating}))
+        for source, (rating, _) in rated.items()
+    ]
+    if not placed:
+        raise GridkoopError("The net has no machine in service, so nothing can swing.")
+    sites = _named(placed, topology)
+    if rated:
+        notes.append(_ratings_note(sites[-len(rated) :], [origin for _, origin in rated.values()]))
+    return Placement(sites, used | set(guessed), [s for s in left if s not in rated], notes)
+
+
+def _ratings_note(sites: list[Site], origins: list[str]) -> str:
+    total = sum(site.rating_mva for site in sites)
+    output = BASE_MVA * sum(site.power.real for site in sites)
+    each = (f"{s.name}: {s.rating_mva:.0f} by {o}" for s, o in zip(sites, origins, strict=True))
+    return (
+        f"Typical machines are rated at {total:,.0f} MVA in all, for {output:,.0f} MW. By machine, "
+        f"{listing(each)}."
+    )
+
+
+def _bus_of(row: Row, flow: PowerFlow, topology: Topology, at_bus: dict[int, list[Source]]) -> int:
+    if row.text("bus") is None:
+        raise GridkoopError(f"{row.place}: the bus is empty.")
+    try:
+        bus = topology.bus(row.text("bus"))
+    except GridkoopError as error:
+        raise GridkoopError(f"{row.place}: b{str(error)[1:]}") from None
+    if at_bus.get(bus):
+        return bus
+    for source in flow.sources:  # one joined to it by a closed switch
+        if source.node is not None and source.node == flow.node_of.get(bus):
+            return source.bus
+    others = listing(
+        dict.fromkeys(topology.labels[s.bus] for s in flow.sources if s.table != "sgen")
+    )
+    raise GridkoopError(
+        f"{row.place}: bus {row.text('bus')} has no generator (they are at {others}). "
+        "Check whether bus_ids should be 'index' or 'name'."
+    )
+
+
+def _match(rows: list[Row], sources: list[Source]) -> list[tuple[Row, list[Source], float]]:
+    """Pair the rows of one bus with its sources, each with its share of their output."""
+    if any(row.text("gen") is not None for row in rows):
+        paired = [(row, [_indexed(row, rows, sources)], 1.0) for row in rows]
+        return [pair for pair in paired if pair[0].flag("in_service", True)]
+    wanted = [row for row in rows if row.flag("in_service", True)]
+    gens = [source for source in sources if source.table == "gen"]
+    rotating = [source for source in sources if source.table != "sgen"]
+    pools = [gens, rotating, sources]
+    live = [[source for source in pool if source.node is not None] for pool in pools]
+    for group, pool in zip(
+        [wanted] * 2 + [rows] * 3 + [wanted], [*live[:2], *pools, live[2]], strict=True
+    ):
+        if len(group) == len(pool):
+            return [(row, [s], 1.0) for row, s in zip(group, pool, strict=True) if row in wanted]
+    pool = live[0] or live[1] or ([] if rotating else live[2])
+    if len(wanted) > 1 and len(pool) > 1:
+        raise GridkoopError(
+            f"{rows[0].place}: bus {rows[0].text('bus')} has {len(pool)} generators in service "
+            f"and {len(wanted)} rows. Add a column gen with each row's index in net.gen."
+        )
+    total = sum(map(_rating, wanted))
+    return [(row, pool, _rating(row) / total) for row in wanted]
+
+
+def _indexed(row: Row, rows: list[Row], sources: list[Source]) -> Source:
+    index = row.text("gen")
+    table = "ext_grid" if index is None else "gen"
+    fits = [s for s in sources if s.table == table and index in (None, str(s.index))]
+    if not fits or [other.text("gen") for other in rows].count(index) > 1:
+        raise GridkoopError(f"{row.place}: gen {index} is not at this bus, or has two rows.")
+    return fits[0]
+
+
+def _rating(row: Row) -> float:
+    rating = row.number("sn_mva")
+    if rating is None and row.has("sn_mva"):
+        raise GridkoopError(f"{row.place}: sn_mva is empty; write 100 for data on 100 MVA.")
+    if rating is not None and rating <= 0:
+        raise GridkoopError(f"{row.place}: sn_mva is {rating:g}, and must be positive.")
+    return BASE_MVA if rating is None else rating
+
+
+def _named(placed: list[tuple[Source, complex, Row]], topology: Topology) -> list[Site]:
+    buses = [row.text("bus") or topology.labels[source.bus] for source, _, row in placed]
+    sites: dict[str, Site] = {}
+    for position, (bus, (source, power, row)) in enumerate(zip(buses, placed, strict=True)):
+        default = f"{bus}_{buses[: position + 1].count(bus)}" if buses.count(bus) > 1 else bus
+        name = row.text("name") or default
+        if name in sites:
+            raise GridkoopError(f"{row.place}: there is already a machine named {name}.")
+        assert source.node is not None
+        sites[name] = Site(name, bus, source.node, power, _rating(row), row)
+    return list(sites.values())

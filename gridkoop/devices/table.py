@@ -1,0 +1,165 @@
+"""Tables of machines or contingencies, as people write them. No row is dropped unsaid."""
+
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gridkoop.devices.headings import column_key, is_unit, unit_factor
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.network.topology import label
+from gridkoop.recordings.tables import read_cells
+
+_TRUE, _FALSE = ("true", "yes", "1", "wahr", "y"), ("false", "no", "0", "falsch", "n")
+_BLANK = ("", "-", "--", "–", "—", "?", "nan", "na", "n/a", "#n/a", "null", "none")
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|summe?|mean|average|min|max)\W*")
+
+Lines = list[tuple[int, Sequence[Any]]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One record's cells, by `column_key`; empty cells are left out. `place` starts an error."""
+
+    place: str
+    cells: dict[str, Any]
+    columns: tuple[str, ...] = ()
+
+    def has(self, column: str) -> bool:
+        """Tell whether the table has this column, be the cell empty or not."""
+        return self._heading(column) is not None
+
+    def _heading(self, column: str) -> str | None:
+        found = [name for name in self.columns if column_key(name) == column_key(column)]
+        if len(found) > 1:
+            raise GridkoopError(
+                f"{self.place}: there is more than one column {column}: {listing(found)}."
+            )
+        return found[0] if found else None
+
+    def text(self, column: str) -> str | None:
+        self._heading(column)
+        value = self.cells.get(column_key(column))
+        return None if value is None else label(value)
+
+    def number(self, column: str) -> float | None:
+        heading, value = self._heading(column), self.cells.get(column_key(column))
+        if value is None:
+            return None
+        if (factor := unit_factor(heading)) is None:
+            raise GridkoopError(f"{self.place}: convert '{heading}' to pu, s or MVA.")
+        try:
+            number = float(
+                unicodedata.normalize("NFKC", value) if isinstance(value, str) else value
+            )
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise GridkoopError(f"{self.place}: {column} is '{value}', which is not a number.")
+        return number * factor
+
+    def flag(self, column: str, default: bool) -> bool:
+        text = self.text(column)
+        if text is not None and text.lower() not in _TRUE + _FALSE:
+            raise GridkoopError(f"{self.place}: {column} is '{text}'; write true or false.")
+        return default if text is None else text.lower() in _TRUE
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[Row]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def read_rows(table: Any, what: str) -> Table:
+    """Return the rows of a DataFrame, of a list of mappings, or of a file."""
+    import pandas as pd
+
+    notes: list[str] = []
+    if table is None:
+        return Table([])
+    if isinstance(table, str | os.PathLike):
+        source, (cells, notes) = Path(table).name, read_cells(table)
+        headings, lines = _under_headings(cells, source, notes)
+    elif isinstance(table, pd.DataFrame | list | dict):
+        source, frame = what, pd.DataFrame(table)
+        if column_key(frame.index.name) == "bus" and "bus" not in map(column_key, frame.columns):
+            frame = frame.reset_index()
+        headings = list(map(str, frame.columns))
+        lines = list(enumerate(frame.astype(object).to_numpy().tolist(), 1))
+    else:
+        raise GridkoopError(f"A {what} is a DataFrame or a file, not {type(table).__name__}.")
+    keys, rows = [column_key(heading) for heading in headings], []
+    if lines and "bus" not in keys:
+        raise GridkoopError(f"{source}: there is no column bus (it has {listing(headings)}).")
+    for number, values in lines:
+        filled = {
+            key: value
+            for key, value in zip(keys, values, strict=True)
+            if pd.notna(value) is not False and not _is_blank(str(value), key)
+        }
+        if filled:
+            rows.append(Row(f"{source}, row {number}", filled, tuple(headings)))
+    return Table(rows, tuple(f"{source}: {note}" for note in notes))
+
+
+def _is_blank(text: str, key: str) -> bool:
+    return text.strip().lower() in (("",) if key in ("bus", "name") else _BLANK)
+
+
+def _under_headings(lines: Lines, source: str, notes: list[str]) -> tuple[list[str], Lines]:
+    """Return the headings, with any row of units, and the lines below that are records."""
+    lines = [(number, cells) for number, cells in lines if any(cells)]
+    named = (k for k, (_, cells) in enumerate(lines) if "bus" in map(column_key, cells))
+    if (at := next(named, None)) is None:
+        first = listing(filter(None, lines[0][1])) if lines else "nothing"
+        raise GridkoopError(f"{source}: there is no column bus (it has {first}).")
+    body: Lines = []
+    names, skipped = list(lines[at][1]), [number for number, _ in lines[:at]]
+    headings, bus = [name.lstrip("# ") for name in names], [*map(column_key, names)].index("bus")
+    width = max(k for k, name in enumerate(names) if name) + 1
+    for number, cells in lines[at + 1 :]:
+        if list(cells) == names or re.match(r"```|#(?![A-Z/0]+[!?]|N/A|\d+$)", cells[0]):
+            skipped.append(number)
+        elif not body and all(map(is_unit, cells)):
+            headings = [
+                f"{h} ({u.strip('()[]')})" if u else h for h, u in zip(headings, cells, strict=True)
+            ]
+        elif any(cells[width:]) and cells[bus] and not cells[width].startswith("#"):
+            raise GridkoopError(
+                f"{source}, row {number}: it has more cells than the {width} headings."
+            )
+        else:
+            body.append((number, cells))
+    if skipped:
+        notes.append(
+            f"Skipped the titles, comments or repeated headings in row {listing(skipped, 6)}."
+        )
+    return headings, body
+
+
+def machine_table(table: Any, buses: Collection[str]) -> Table:
+    """Return a table of machines, less the totals and remarks below it, which name no bus."""
+    read = read_rows(table, "machine table")
+    rows, notes = list(read.rows), list(read.notes)
+    while len(rows) > 1 and rows[-1].text("bus") not in buses and _is_footer(rows[-1]):
+        notes.append(f"{rows.pop().place} is a total or a remark, and was skipped.")
+    if rows and not rows[0].has("sn_mva"):
+        like = [name for name in rows[0].columns if re.search(r"mva(?!r)|rating", name.lower())]
+        if like := [name for name in like if "/" not in name and not re.search(r"\b100\b", name)]:
+            warning = (
+                f"The machine data is taken to be on 100 MVA. If '{like[0]}' is its base, name "
+                "that column sn_mva."
+            )
+            return Table(rows, tuple(notes), (warning,))
+    return replace(read, rows=rows, notes=tuple(notes))
+
+
+def _is_footer(row: Row) -> bool:
+    first = str(next(iter(row.cells.values()))).strip()
+    return bool(_SUMMARY.fullmatch(first)) or (len(row.cells) == 1 and not first.isdigit())

@@ -1,0 +1,1 @@
+"""The Koopman Kalman filter."""

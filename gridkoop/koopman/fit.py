@@ -1,0 +1,142 @@
+"""`fit`: from runs and a dictionary to a learned model."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError, listing, warn
+from gridkoop.koopman.components import FromData, readout
+from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.fitting.regression import Regression
+from gridkoop.koopman.fitting.runs import usable_runs
+from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
+from gridkoop.koopman.linear import LinearModel
+from gridkoop.koopman.model import KoopmanModel
+from gridkoop.koopman.storage import Summary
+from gridkoop.koopman.uncertainty.diagnostics import Extent
+from gridkoop.koopman.uncertainty.warnings import unfit_warning
+from gridkoop.parallel import one_thread
+from gridkoop.public import public
+from gridkoop.registry import Entry, registry
+from gridkoop.system.trajectory import Trajectory, as_numbers
+
+_WIDE = 1_000
+_WORST_CONDITION = 1e10
+_MOST_GROWTH = 10.0  # of the operator's fastest mode, over the length of one run
+
+
+@public
+def fit(
+    data: Trajectory | Iterable[Trajectory],
+    dictionary: Dictionary,
+    estimator: str = "edmd",
+    *,
+    measurements: Trajectory | Iterable[Trajectory] | None = None,
+    **options: Any,
+) -> KoopmanModel:
+    """Learn a model from runs, which may come from a generator and exceed memory.
+
+    A simulated run counts from its last event on, and brings its own PMU measurements. For
+    other runs, `measurements` gives those that a `KalmanFilter` will need. `options` go to
+    the estimator.
+    """
+    if not isinstance(dictionary, Dictionary):
+        raise GridkoopError(
+            f"fit needs a Dictionary, such as dictionary('lie', model), not {dictionary!r}."
+        )
+    entry, stated = registry().find("estimators", estimator)
+    runs = usable_runs(data, dictionary.signals, measurements, dictionary.delays)
+    with one_thread(len(dictionary) < _WIDE):
+        return _fitted(TrainingData(runs, dictionary), entry, stated | options)
+
+
+def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> KoopmanModel:
+    dictionary = training.dictionary
+    if not any(run.moves for run in training.kept):
+        raise GridkoopError("Too little excitation: the training data does not move at all.")
+    result = estimate(entry, training, options)
+    if len(training.topologies) > 1:
+        raise GridkoopError(
+            f"The runs end on different topologies: {listing(sorted(training.topologies))}."
+        )
+    topology = next(iter(training.topologies), dictionary.space.topology)
+    if topology != dictionary.space.topology:
+        training.dictionary = replace(
+            dictionary, space=replace(dictionary.space, topology=topology)
+        )
+    training.detach()
+    extent, reading = Extent.of(training), readout(training)
+
+    def matrix_of(found: Operator | VectorField) -> FloatArray:
+        if isinstance(found, VectorField):
+            return np.column_stack([found.matrix, np.zeros(len(found.matrix))])
+        return np.column_stack([reading[:, :-1] @ found.matrix, reading[:, -1]])
+
+    continuous = isinstance(result, VectorField)
+    bound = 1e3 * max(float(extent.largest.max()), 1.0 if dictionary.space.angles.size else 0.0)
+    motion = Motion(training.dictionary, matrix_of(result), continuous, training.dt, bound)
+    linear, regressions = None, getattr(result, "regressions", ())
+    if not continuous:
+        steps = training.diagnosed_increments()
+        linear, regressions = LinearModel.of(result.matrix, reading, training.dt, steps), (steps,)
+    knowledge = FromData(
+        training, motion, linear, lambda other: matrix_of(estimate(entry, other, options))
+    )
+    summary = _summary(entry.name, training, regressions, linear)
+    model = KoopmanModel(motion, extent, knowledge, summary)
+    doubts = model.doubts if dictionary.structure else unfit_warning(knowledge.misfit, motion)
+    model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *doubts))))
+    return model
+
+
+def estimate(entry: Entry, data: TrainingData, options: dict[str, Any]) -> Operator | VectorField:
+    """Run an estimator, and hold it to the shape of what it must return."""
+    result: Operator | VectorField = entry.make((Operator, VectorField), data, **options)
+    rows = len(data.dictionary if isinstance(result, Operator) else data.dictionary.space.names)
+    owner = f"The estimator '{entry.name}' of plugin '{entry.plugin}'"
+    matrix = as_numbers(result.matrix, f"{owner} returned a matrix whose entries")
+    if matrix.shape != (rows, len(data.dictionary)) or not np.isfinite(matrix).all():
+        raise GridkoopError(
+            f"{owner} must return a finite matrix of shape {rows, len(data.dictionary)}; "
+            f"its matrix has shape {matrix.shape}."
+        )
+    return replace(result, matrix=matrix)
+
+
+def _summary(
+    estimator: str,
+    data: TrainingData,
+    regressions: tuple[Regression, ...],
+    linear: LinearModel | None,
+) -> Summary:
+    rank = sum(regression.rank for regression in regressions)
+    unknowns = sum(len(regression.factor) for regression in regressions)
+    condition = max((regression.condition for regression in regressions), default=math.nan)
+    messages = []
+    truncated = linear is not None and len(linear.multipliers) < len(linear.matrix)
+    if rank < unknowns and not truncated:
+        messages.append(
+            f"The data gives the regression rank {rank} of {unknowns}: some observables repeat "
+            "others, or there is too little excitation. Use more varied runs or fewer observables."
+        )
+    elif condition > _WORST_CONDITION and not truncated:
+        messages.append(
+            f"The regression has condition number {condition:.1e}, so small errors in the data "
+            "are large ones in the model. Use more varied runs, fewer observables, or ridge."
+        )
+    if linear is not None:
+        radius = float(np.abs(linear.multipliers).max(initial=1e-9))
+        steps = min(max(len(run.t) for run in data.kept), 1000)
+        if steps * math.log(radius) > math.log(_MOST_GROWTH):
+            messages.append(
+                f"The operator has spectral radius {radius:.5f}, so linear prediction grows "
+                f"tenfold in {data.dt / math.log10(radius):.2g} s. Predict with method='relift'."
+            )
+    if data.skipped > 0.02 * data.samples:
+        messages.append(f"{data.skipped} steps are not {data.dt:g} s long, and were left out.")
+    return Summary(estimator, data.samples, rank, unknowns, condition, tuple(messages))

@@ -1,0 +1,182 @@
+"""What an estimator is given, and what it returns."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError, listing, positive, within_limit
+from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.koopman.fitting import weak_form
+from gridkoop.koopman.fitting.regression import Regression
+from gridkoop.koopman.fitting.runs import Run, even_steps, steps_of, typical_step
+
+MAX_DENSE = 8_000  # observables in an operator: 0.5 GB a matrix
+_CHUNK = 1_500_000  # numbers of data held at once, and kept for resampling
+_BLOCK = 200_000  # lifted numbers held at once
+
+
+@dataclass(frozen=True)
+class Operator:
+    """K (observables, observables), with g(next state) = K·g(state)."""
+
+    matrix: FloatArray
+
+
+@dataclass(frozen=True)
+class VectorField:
+    """C (states, observables), with dx/dt = C·g(x). `regressions` are what it was solved from."""
+
+    matrix: FloatArray
+    regressions: tuple[Regression, ...] = ()
+
+
+class TrainingData:
+    """Runs lifted by a `dictionary`, with a sampling step `dt`. They stream, so go through once."""
+
+    def __init__(
+        self, runs: Iterable[Run], dictionary: Dictionary, dt: float | None = None
+    ) -> None:
+        self.dictionary = dictionary
+        self._source = iter(runs)
+        self.samples = self.skipped = 0
+        self.topologies: set[str] = set()
+        #: The first runs, up to a fixed size.
+        self.kept = self._next_chunk()
+        if not self.kept:
+            needed = (
+                f"{dictionary.delays + 2} complete samples at even steps"
+                if dictionary.delays
+                else "two complete samples"
+            )
+            raise GridkoopError(f"The training data has no run with {needed}.")
+        self.dt = dt or typical_step(self.kept)
+        self._passes = 0
+        self._increments: Regression | None = None
+
+    def _next_chunk(self) -> list[Run]:
+        chunk, size = [], 0
+        while size < _CHUNK and (run := next(self._source, None)):
+            chunk.append(run)
+            size += run.x.size
+            self.samples += len(run.t)
+            self.topologies |= {run.topology} if run.topology else set()
+        return chunk
+
+    @property
+    def share(self) -> float:
+        """The part of the samples that is `kept`."""
+        return sum(len(run.t) for run in self.kept) / self.samples
+
+    def _chunks(self) -> Iterator[list[Run]]:
+        if self._passes and self.share < 1:
+            raise GridkoopError("Data of this size streams, so an estimator can read it only once.")
+        self._passes += 1
+        return itertools.chain([self.kept], iter(self._next_chunk, []))
+
+    def _blocks(self, chunk: list[Run]) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Yield lifted consecutive samples, and which of them the next follows by one step."""
+        rows = max(_BLOCK // len(self.dictionary), min(2 * len(self.dictionary), 4000), 2)
+        states: list[FloatArray] = []
+        starts: list[FloatArray] = []
+        held = 0
+        for run in chunk:
+            even = even_steps(run.t, self.dt)
+            for first in range(0, len(run.t) - 1, rows):
+                states.append(run.x[first : first + rows + 1])
+                starts.append(even[first : first + rows + 1].copy())
+                starts[-1][-1] = 0
+                held += len(states[-1])
+                if held >= rows:
+                    yield self.dictionary.values(np.concatenate(states)), np.concatenate(starts)
+                    states, starts, held = [], [], 0
+        if held:
+            yield self.dictionary.values(np.concatenate(states)), np.concatenate(starts)
+
+    def pairs(self) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Yield blocks of g(x) and of g one step later; no pair spans two runs or a gap."""
+        for chunk in self._chunks():
+            for values, starts in self._blocks(chunk):
+                first = np.flatnonzero(starts)
+                yield values[first], values[first + 1]
+
+    @property
+    def increments(self) -> Regression:
+        """The regression of each step g(next) − g(now) on g(now), so that K = I + solve()ᵀ."""
+        if self._increments is None:
+            self._increments = self._regressed_steps()
+        return self._increments
+
+    def diagnosed_increments(self) -> Regression:
+        """Return `increments` if the estimator took them, and else those of the runs `kept`."""
+        if self._increments is not None:
+            return self._increments
+        kept = self.like(self.kept)
+        steps, self.skipped = kept.increments, kept.skipped
+        return steps
+
+    def _regressed_steps(self) -> Regression:
+        size = len(self.dictionary)
+        advice = "The generator estimator has no such limit."
+        within_limit("Too many observables for an operator", size, MAX_DENSE, advice)
+        regression, steps = Regression(size, size), 0
+        for chunk in self._chunks():
+            regression.add_increments(partial(self._blocks, chunk))
+            steps += sum(len(run.t) - 1 for run in chunk)
+        self.skipped = steps - regression.rows
+        if regression.rows < steps / 2:
+            found = [f"{step:g}" for step in sorted(steps_of(self.kept))]
+            several = f" (the runs have {listing(found, 6)} s)" * (len(found) > 1)
+            raise GridkoopError(
+                f"Only {regression.rows} of {steps} steps are {self.dt:g} s long{several}, and "
+                "this estimator needs one even step. The generator estimator takes uneven stamps."
+            )
+        return regression
+
+    def weak_form(self, width: float | None = None) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Yield blocks of g and of dx/dt, each averaged under bumps `width` s wide."""
+        width = self.width if width is None else positive("width", width)
+        rows = max(10 * _BLOCK // len(self.dictionary), int(8 * width / self.dt) + 16)
+        overlap = weak_form.natural_overlap([(run.t, run.x) for run in self.kept], width)
+        for chunk in self._chunks():
+            terms, rates, held = [], [], 0
+            for run in chunk:
+                for first in range(0, len(run.t), rows):
+                    x = run.x[first : first + rows]
+                    weights, slopes = weak_form.bumps(run.t[first : first + rows], width, overlap)
+                    terms.append(weights @ self.dictionary.values(x))
+                    rates.append(slopes @ x)
+                    held += len(rates[-1])
+                    if held > rows:
+                        yield np.concatenate(terms), np.concatenate(rates)
+                        terms, rates, held = [], [], 0
+            if held:
+                yield np.concatenate(terms), np.concatenate(rates)
+
+    def regression(self, columns: int, targets: int) -> Regression:
+        """Return an empty least-squares problem, to `add` blocks of rows to."""
+        within_limit("Too many terms in one regression", columns, MAX_DENSE)
+        return Regression(columns, targets)
+
+    @cached_property
+    def width(self) -> float:
+        return weak_form.natural_width([(run.t, run.x) for run in self.kept], self.dt)
+
+    @cached_property
+    def noise(self) -> FloatArray:
+        """The standard deviation of the white noise on each state, as the data shows it."""
+        return weak_form.noise_level([(run.t, run.x) for run in self.kept])
+
+    def like(self, runs: Iterable[Run]) -> "TrainingData":
+        """Return other runs with these settings."""
+        other = TrainingData(runs, self.dictionary, self.dt)
+        other.width, other.noise = self.width, self.noise
+        return other
+
+    def detach(self) -> None:
+        """Stop sharing arrays with the caller, who may change them later."""
+        self.kept = [replace(run, t=run.t.copy(), x=run.x.copy()) for run in self.kept]
+        self._source = iter(())

@@ -1,0 +1,36 @@
+"""Recorded signals, standing in for a model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError
+from gridkoop.koopman.state_space import Space
+from gridkoop.system.model import Model
+
+
+class Signals(Model):
+    """Recorded signals in a model's place, for dictionaries that need no equations."""
+
+    def __init__(self, names: Sequence[str], space: Space | None = None) -> None:
+        self.name = "the recording"
+        self._states = tuple(map(sympy.Symbol, names))
+        self._centre: FloatArray = np.zeros(len(names))
+        self.angles = self.speeds = np.zeros(0, np.int64)
+        self.units = ("",) * len(names)
+        if space is not None:
+            self.angles, self.speeds = space.angles, space.speeds
+            self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
+
+    @cached_property
+    def _rest(self) -> tuple[FloatArray, bool]:
+        return self._centre, False
+
+    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
+        raise GridkoopError("This dictionary comes from a model's equations; a recording has none.")
+
+    def output_forms(self) -> None:
+        return None

@@ -1,0 +1,55 @@
+"""What a learned model knows of its states: their names and kinds, and no parameter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.system.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The states of a system. With `floating`, no infinite bus holds the common angle."""
+
+    case: str
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    centre: FloatArray
+    angles: IntArray
+    speeds: IntArray
+    floating: bool
+    topology: str
+    notes: tuple[str, ...]
+    frequency_hz: float | None
+
+    @staticmethod
+    def of(model: Model) -> "Space":
+        floating = len(model.angles) > 1 and not model.watch.references
+        return Space(
+            model.name,
+            tuple(model.state_names),
+            model.units,
+            model.centre,
+            model.angles,
+            model.speeds,
+            floating,
+            model.topology,
+            model.notes,
+            model.frequency_hz,
+        )
+
+    def relative(self, difference: FloatArray) -> FloatArray:
+        """Return differences of states without the turn that all angles share."""
+        if not self.floating:
+            return difference
+        relative = difference.copy()
+        relative[..., self.angles] -= difference[..., self.angles].mean(axis=-1, keepdims=True)
+        return relative
+
+    def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """Return the largest error at each sample: of any relative angle, or else of any state."""
+        gap = a - b
+        if self.floating:
+            return np.asarray(np.ptp(gap[..., self.angles], axis=-1))
+        return np.asarray(np.abs(gap[..., self.angles] if self.angles.size else gap).max(axis=-1))

@@ -1,0 +1,1 @@
+"""How far a learned model can be trusted."""

@@ -1,0 +1,1 @@
+"""The network of a pandapower net: power flow, topology, and Kron reduction."""

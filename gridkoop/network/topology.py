@@ -1,0 +1,209 @@
+"""Buses and branches by the names that the user knows them by, and what connects to what."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.errors import GridkoopError, IslandingError, listing
+from gridkoop.network.powerflow import PowerFlow, Section
+from gridkoop.system.events import BranchName
+
+_ENDS = {
+    "line": ["from_bus", "to_bus"],
+    "trafo": ["hv_bus", "lv_bus"],
+    "trafo3w": ["hv_bus", "mv_bus", "lv_bus"],
+    "impedance": ["from_bus", "to_bus"],
+}
+
+
+def label(value: object) -> str:
+    """Return a bus or machine name as text; 16, 16.0 and '16' are one name."""
+    text = str(value).strip()
+    return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
+
+
+def branch_text(name: BranchName | None) -> str:
+    """Return a branch's name as the command line takes it, or nothing for none."""
+    if not isinstance(name, tuple | list):
+        return str(name or "")
+    return "-".join(map(label, name[:2])) + "".join(f":{k}" for k in name[2:])
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """What one breaker operation opens: an element, or one of its `of` parallel systems."""
+
+    element: tuple[str, int]
+    buses: tuple[int, ...]
+    system: int
+    of: int
+
+
+class Topology:
+    def __init__(self, flow: PowerFlow, bus_ids: str) -> None:
+        if bus_ids not in ("index", "name"):
+            raise GridkoopError(f"bus_ids is 'index' or 'name', not {bus_ids!r}.")
+        self._flow, self._bus_ids = flow, bus_ids
+        table = flow.net.bus
+        ids = table.index if bus_ids == "index" else table.name
+        self.labels = {int(bus): label(name) for bus, name in zip(table.index, ids, strict=True)}
+        self._buses: dict[str, list[int]] = defaultdict(list)
+        for bus, name in self.labels.items():
+            self._buses[name].append(bus)
+        self.sections: dict[tuple[str, int], list[Section]] = defaultdict(list)
+        self.graph = nx.MultiGraph()
+        self.graph.add_nodes_from(range(len(flow.voltage)))
+        for section in flow.sections:
+            self.sections[section.element].append(section)
+            self.graph.add_edge(*section.nodes, section=section, weight=abs(section.shift))
+
+    def bus(self, name: object) -> int:
+        """Return pandapower's index of a bus."""
+        found = self._buses.get(label(name), [])
+        if len(found) > 1:
+            raise GridkoopError(f"{len(found)} buses are named {name}; use bus_ids = 'index'.")
+        if not found:
+            names = list(self._buses)
+            numbered = all(name.lstrip("-").isdigit() for name in names)
+            span = f"{min(map(int, names))} to {max(map(int, names))}" if numbered else ""
+            verb = "named" if self._bus_ids == "name" else "indexed"
+            raise GridkoopError(
+                f"Bus {label(name)} is not in the net (buses are {verb} "
+                f"{span or listing(names, 6)})."
+            )
+        return found[0]
+
+    def node(self, name: object) -> int:
+        """Return the row of the admittance matrix for an energised bus."""
+        if (node := self._flow.node_of.get(self.bus(name))) is None:
+            raise GridkoopError(f"Bus {label(name)} is out of service or cut off from the grid.")
+        return node
+
+    @cached_property
+    def between(self) -> dict[frozenset[int], list[Circuit]]:
+        """The circuits in service between each pair of buses, in the order of the net's tables."""
+        found: dict[frozenset[int], list[Circuit]] = defaultdict(list)
+        for kind, columns in _ENDS.items():
+            for index, row in self._flow.net[kind].to_dict("index").items():
+                buses, count = tuple(int(row[c]) for c in columns), int(row.get("parallel", 1))
+                if (kind, index) in self.sections:
+                    for pair in combinations(buses, 2):
+                        systems = [Circuit((kind, index), buses, k, count) for k in range(count)]
+                        found[frozenset(pair)] += systems
+        return dict(found)
+
+    def name(self, circuit: Circuit) -> str:
+        a, b = circuit.buses[:2]
+        parallel = self.between[frozenset((a, b))]
+        suffix = f":{parallel.index(circuit) + 1}" if len(parallel) > 1 else ""
+        return f"{self.labels[a]}-{self.labels[b]}{suffix}"
+
+    def lines(self) -> list[Circuit]:
+        """Return every line circuit that is closed at both ends."""
+        node_of = self._flow.node_of
+        return [
+            circuit
+            for circuits in self.between.values()
+            for circuit in circuits
+            if circuit.element[0] == "line"
+            and self.sections[circuit.element][0].nodes == tuple(map(node_of.get, circuit.buses))
+        ]
+
+    def circuit(self, name: BranchName) -> Circuit:
+        a, b, number = self._parts(name)
+        parallel = self.between.get(frozenset((self.bus(a), self.bus(b))), [])
+        pair = f"{label(a)}-{label(b)}"
+        if not parallel:
+            near = [bus for pair in self.between if self.bus(a) in pair for bus in pair]
+            others = listing(self.labels[bus] for bus in near if bus != self.bus(a)) or "none"
+            raise GridkoopError(
+                f"There is no line or transformer {pair} in service (bus {a} connects to {others})."
+            )
+        if number is None and len(parallel) == 1:
+            return parallel[0]
+        if number is None or number not in range(1, len(parallel) + 1):
+            choices = [
+                f"{pair}:{k} ({c.element[0]} {c.element[1]})" for k, c in enumerate(parallel, 1)
+            ]
+            raise GridkoopError(
+                f"There are {len(parallel)} parallel circuits on {pair}; name one: "
+                f"{listing(choices)}."
+            )
+        return parallel[int(number) - 1]
+
+    def _parts(self, name: object) -> tuple[object, object, int | None]:
+        if isinstance(name, str):
+            text, colon, number = name.rpartition(":")
+            text, number = (text, number) if colon and number.strip().isdigit() else (name, "")
+            # A bus's own name may hold a hyphen, so every place is tried.
+            splits = [(text[: m.start()], text[m.end() :]) for m in re.finditer("[-–]", text)]
+            known = [pair for pair in splits if all(label(end) in self._buses for end in pair)]
+            if splits:
+                return *(known or splits)[0], int(number) if number else None
+        elif isinstance(name, Sequence) and len(name) in (2, 3):
+            return name[0], name[1], name[2] if len(name) == 3 else None
+        raise GridkoopError(f"{name!r} names no branch. Write it as 16-17, or 7-8:2 for circuit 2.")
+
+    def loose_nodes(self, opened: Collection[Circuit], machines: dict[str, int]) -> list[int]:
+        """Return the inner nodes that `opened` leaves floating; raise if a bus is cut off."""
+        elements = [circuit.element for circuit in opened]
+        gone = {
+            circuit.element for circuit in opened if elements.count(circuit.element) == circuit.of
+        }
+        sections = [section for element in gone for section in self.sections[element]]
+        if not sections:
+            return []
+        hidden = [
+            (*section.nodes, key)
+            for section in sections
+            for key, data in self.graph[section.nodes[0]][section.nodes[1]].items()
+            if data["section"] is section
+        ]
+        rest = nx.restricted_view(self.graph, [], hidden)
+        if all(nx.has_path(rest, *section.nodes) for section in sections):
+            return []
+        whole = nx.node_connected_component(self.graph, next(iter(machines.values())))
+        parts = [part for part in nx.connected_components(rest) if part <= whole]
+        real = set(self._flow.node_of.values())
+        loose = whole - max(parts, key=lambda part: len(part & real))
+        if buses := [self.labels[bus] for bus, node in self._flow.node_of.items() if node in loose]:
+            taken = listing(name for name, node in machines.items() if node in loose)
+            raise IslandingError(
+                f"Opening {listing(map(self.name, opened))} islands the grid: it cuts off bus "
+                f"{listing(buses)}, with {f'machine {taken}' if taken else 'no machine'}."
+            )
+        return sorted(loose)
+
+    @cached_property
+    def angles(self) -> tuple[FloatArray, FloatArray]:
+        """Each node's voltage angle, unwrapped, and the part of it due to vector groups."""
+        voltage = self._flow.voltage
+        angle, group = np.angle(voltage), np.zeros(len(voltage))
+        tree = nx.minimum_spanning_tree(self.graph)  # goes round a phase shifter where it can
+        seen: set[int] = set()
+        for root in (s.node for s in self._flow.sources if s.slack and s.node is not None):
+            for a, b in [] if root in seen else nx.bfs_edges(tree, root):
+                section = next(iter(tree[a][b].values()))["section"]
+                shift = np.round(section.shift / (np.pi / 6)) * np.pi / 6
+                shift = -shift if section.nodes[0] == a else shift
+                group[b] = group[a] + shift
+                angle[b] = angle[a] + shift + np.angle(voltage[b] / voltage[a] / np.exp(1j * shift))
+                seen.add(b)
+        return angle, group
+
+    def signature(self, opened: Collection[Circuit]) -> str:
+        """Return a digest of which buses are joined, and by how many circuits."""
+        links = sorted(
+            (sorted(self.labels[bus] for bus in pair), count)
+            for pair, circuits in self.between.items()
+            if (count := sum(circuit not in opened for circuit in circuits))
+        )
+        return hashlib.sha256(repr(links).encode()).hexdigest()[:12]

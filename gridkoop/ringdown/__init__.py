@@ -1,1 +1,0 @@
-"""Post-processing of a recording with no model: modes, verdict and coherent groups."""
