@@ -12,7 +12,7 @@ from oracles import gap_between
 
 def test_smib_has_the_operating_point_of_the_appendix(smib):
     (machine,) = smib.machines
-    assert np.angle(smib.plant.flow.voltage[machine.site.node]) == pytest.approx(0.2243, abs=5e-5)
+    assert np.angle(smib.grid.flow.voltage[machine.site.node]) == pytest.approx(0.2243, abs=5e-5)
     assert machine.values["efd"] == pytest.approx(1.0854, abs=5e-5)
     assert smib.equilibrium == pytest.approx([0.3651, 0], abs=5e-5)
     assert smib.state_names == ["delta", "omega"]

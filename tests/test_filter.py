@@ -177,7 +177,7 @@ def test_a_filter_trained_on_noisy_runs_is_close_and_allows_for_its_map(ne39, ne
     assert errors[:, ne39.angles].max() < 0.005
     assert np.mean(errors <= 1.96 * estimate.std) > 0.9
     # Exact measurements of the noisy states would give the true model's map, to rounding.
-    assert koopman.knowledge.sensors(True).error.min() > 1e-4
+    assert koopman.components.measurement_map(True).error.min() > 1e-4
 
 
 def test_a_noisy_run_is_measured_at_its_true_states(ne39):

@@ -165,7 +165,7 @@ def test_a_machine_that_does_not_start_at_rest_is_refused(net):
             return super().initial(p, voltage, current) | {"pref": 0.0}
 
     gk.register(machines={"restless": Restless})
-    with pytest.raises(gk.GridkoopError, match=r"does not start at rest.*'restless'"):
+    with pytest.raises(gk.GridkoopError, match=r"does not start at equilibrium.*'restless'"):
         gk.from_pandapower(net, TABLE.assign(sn_mva=100), machine="restless", typical=True)
 
 

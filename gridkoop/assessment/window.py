@@ -112,7 +112,7 @@ def _burst(envelope: FloatArray, cycle: int) -> tuple[int, int, int]:
 
 
 def _onset(signals: Even) -> float | None:
-    """Return when signals that start at rest first leave it."""
+    """Return when signals that start at equilibrium first leave it."""
     moved = np.abs(signals.x - signals.x[0]).max(axis=1)
     size = np.abs(signals.x[1:] - signals.x[:-1]).max()
     left = int(np.argmax(moved > 0.02 * size))

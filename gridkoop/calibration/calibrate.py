@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridkoop.arrays import FloatArray
-from gridkoop.calibration.parameter_fit import Matcher
+from gridkoop.calibration.parameter_fit import ParameterFit
 from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
 from gridkoop.koopman.fitting import weak_form
 from gridkoop.koopman.fitting.runs import Run, typical_step, usable_runs
@@ -50,32 +50,33 @@ def calibrate(
     if not model.tunable():
         raise GridkoopError(f"{model.name} has no parameters to estimate.")
     x, weights, slopes, noise, overlap = _weak_data(model, data)
-    matcher = Matcher(model, lambda tuned: weights @ tuned.rhs(x))
+    fitter = ParameterFit(model, lambda tuned: weights @ tuned.rhs(x))
     target = slopes @ x
-    match = matcher.solve(target)
-    tuned = model.tuned(matcher.named(match.values))
+    match = fitter.solve(target)
+    tuned = model.tuned(fitter.named(match.values))
 
-    random, rates = np.random.default_rng(0), tuned.rhs(x)
+    random, derivatives = np.random.default_rng(0), tuned.rhs(x)
     changes, expected = [], np.zeros(x.shape[1])
     for _ in range(_DRAWS):
         extra = random.normal(0, noise, x.shape)
-        upset = slopes @ extra - weights @ (tuned.rhs(x + extra) - rates)
+        upset = slopes @ extra - weights @ (tuned.rhs(x + extra) - derivatives)
         changes.append(match.gain @ upset.ravel())
         expected += np.mean(upset**2, axis=0) / _DRAWS
-    missed = target - match.rates
+    missed = target - match.derivatives
     excess = np.sqrt((np.mean(missed**2, axis=0) - 1.5 * expected).clip(0))
-    # What noise does not explain is taken as random from bump to bump, but for their overlap.
+    # What noise does not explain is taken as random from one test function to the next, but for
+    # their overlap.
     unexplained = overlap**0.5 * np.linalg.norm(match.gain * np.tile(excess, len(target)), axis=1)
     half = half_width(changes, level, unexplained)
     half[match.determined < 0.99] = np.inf
     table = pd.DataFrame(
         {
-            "case": list(matcher.start.values()),
+            "case": list(fitter.start.values()),
             "estimate": match.values,
             "low": np.maximum(match.values - half, match.lowest),
             "high": match.values + half,
         },
-        pd.Index(list(matcher.start), name="parameter"),
+        pd.Index(list(fitter.start), name="parameter"),
     )
     share = excess / (np.sqrt(np.mean(target**2, axis=0)) + 1e-300)
     return Calibration(table, tuned, level, tuple(map(warn, _doubts(model, table, share))))
@@ -97,7 +98,7 @@ def _weak_data(
     pairs = [(run.t, run.x) for run in long]
     width = weak_form.natural_width(pairs, typical_step(runs)) if pairs else 0.0
     overlap = weak_form.natural_overlap(pairs, width) if pairs else 1
-    rules = [weak_form.bumps(t, width, overlap) for t, _ in pairs]
+    rules = [weak_form.test_functions(t, width, overlap) for t, _ in pairs]
     if not sum(rule[0].shape[0] for rule in rules):
         raise GridkoopError(
             f"Calibration needs a run of at least {weak_form.LEAST_SAMPLES} complete samples in a "
@@ -118,7 +119,8 @@ def _weak_data(
 def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
     if share.max() > _MOST_MISFIT:
         return [
-            f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the rate of "
+            f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the derivative "
+            "of "
             f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
             "operating point or the machine model may differ from the case's, or the data may "
             "include an event."

@@ -41,7 +41,8 @@ def lift(
     latex: Annotated[bool, Option("--latex", help="Print LaTeX in place of text.")] = False,
     quadratic: Annotated[bool, Option("--quadratic", help="Go on to degree two.")] = False,
     centred: Annotated[
-        bool, Option("--centred", help="Write it in deviations from rest, as the paper does.")
+        bool,
+        Option("--centred", help="Write it in deviations from equilibrium, as the paper does."),
     ] = False,
     check: Annotated[bool, Option("--check", help="Prove the result symbolically.")] = False,
     machine: o.Machines = None,
@@ -134,7 +135,7 @@ def simulate(
 ) -> None:
     """Simulate a disturbance, by default the case's own, and write CSV."""
     import gridkoop as gk
-    from gridkoop.koopman.state_space import Space
+    from gridkoop.koopman.state_space import StateSpace
     from gridkoop.report.learned import sheet, simulation_document
     from gridkoop.studies.scenarios import default_scenario, describe
 
@@ -160,7 +161,7 @@ def simulate(
     run = gk.simulate(model, duration, dt, x0, scenario.fault, events)
     what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
     what += [f"{len(events)} switching event(s)"] if events else []
-    document = simulation_document(run, Space.of(model), " and ".join(what))
+    document = simulation_document(run, StateSpace.of(model), " and ".join(what))
     if pmu:
         write_atomically(pmu, as_csv(sheet(gk.measure(model, run, noise, seed))))
         tell(f"Wrote {pmu}")

@@ -52,8 +52,8 @@ Method = Annotated[
 ]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
 Runs = Annotated[int, Option(help="Number of simulated training runs.")]
-Angle = Annotated[float, Option(help="Training runs start within this many rad of rest.")]
-Speed = Annotated[float, Option(help="Training runs start within this many rad/s of rest.")]
+Angle = Annotated[float, Option(help="Training runs start within this many rad of equilibrium.")]
+Speed = Annotated[float, Option(help="Training runs start within this many rad/s of equilibrium.")]
 
 FaultBus = Annotated[
     str | None, Option("--fault", "--bus", metavar="BUS", help="The bus of a three-phase fault.")
@@ -65,7 +65,8 @@ Trip = Annotated[
 ]
 Impedance = Annotated[str, Option(metavar="R+Xj", help="The fault's impedance, in pu on 100 MVA.")]
 Deviations = Annotated[
-    list[str] | None, Option("--deviation", metavar="STATE=VALUE", help="Start this far from rest.")
+    list[str] | None,
+    Option("--deviation", metavar="STATE=VALUE", help="Start this far from equilibrium."),
 ]
 Limit = Annotated[
     float | None,

@@ -129,7 +129,7 @@ def region(
     ] = None,
     spans: Annotated[
         tuple[float, float] | None,
-        Option(metavar="X Y", help="How far from rest.  [default: 3 rad, 20 rad/s]"),
+        Option(metavar="X Y", help="How far from equilibrium.  [default: 3 rad, 20 rad/s]"),
     ] = None,
     points: Annotated[int, Option(help="Starts along each axis.")] = 61,
     horizon: o.Horizon = 10.0,

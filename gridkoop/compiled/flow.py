@@ -106,10 +106,10 @@ def _implicit(
 ) -> Flow:
     from scipy.integrate import LSODA
 
-    def rate(_time: float, x: FloatArray) -> FloatArray:
+    def derivative(_time: float, x: FloatArray) -> FloatArray:
         return np.asarray(program(x[None])[0])
 
-    solver = LSODA(rate, times[0], x0, times[-1], rtol=tolerance, atol=tolerance * floor)
+    solver = LSODA(derivative, times[0], x0, times[-1], rtol=tolerance, atol=tolerance * floor)
     out = np.full((len(times), len(x0)), np.nan)
     for _ in range(_EXPLICIT_STEPS):
         solver.step()

@@ -62,7 +62,7 @@ class Machine:
         raise NotImplementedError("a machine must define equations()")
 
     def initial(self, p: Any, voltage: complex, current: complex) -> Mapping[str, float]:
-        """Return every state and set point at rest, from the terminal phasors."""
+        """Return every state and set point at equilibrium, from the terminal phasors."""
         raise NotImplementedError("a machine must define initial()")
 
     def substitute(self, values: Mapping[str, float]) -> tuple[str, str] | None:

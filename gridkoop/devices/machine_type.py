@@ -1,4 +1,4 @@
-"""A machine plugin's statement, turned into expressions and tapes for all machines of its kind."""
+"""A machine plugin's statement, turned into expressions and tapes for all machines of its type."""
 
 import functools
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from gridkoop.lifting.structure import generic_value, with_generic_coefficients
 from gridkoop.registry import Entry, describe, registry
 
 
-class Kind:
+class MachineType:
     """One machine model with its options. Currents and voltages are on the machine's base."""
 
     def __init__(self, name: str, machine: Machine, plugin: str) -> None:
@@ -51,22 +51,26 @@ class Kind:
         given = self.machine.equations(states, constants, terminal)
         if given.keys() != x.keys():
             raise GridkoopError(f"it has states {listing(x)} and equations for {listing(given)}.")
-        self.rates = [as_expression(given[name], f"its equation of {name}") for name in x]
+        self.derivatives = [as_expression(given[name], f"its equation of {name}") for name in x]
         self.generic_currents = sympy.Dummy("id"), sympy.Dummy("iq")
         generic = {symbol: generic_value(name) for name, symbol in p.items()}
         generic |= dict(zip(self.currents, self.generic_currents, strict=True))
         moving = (*x.values(), *self.currents)
-        self.generic_rates = [with_generic_coefficients(e, generic, moving) for e in self.rates]
-        inside = set().union(*(e.free_symbols for e in self.generic_rates))
+        self.generic_derivatives = [
+            with_generic_coefficients(e, generic, moving) for e in self.derivatives
+        ]
+        inside = set().union(*(e.free_symbols for e in self.generic_derivatives))
         #: What stands inside nonlinear functions, where a fit cannot reach it.
         self.shaping = ["the network"] * (not inside.isdisjoint(self.currents))
         self.shaping += [name for name, symbol in p.items() if symbol in inside]
 
         sin, cos = sympy.sin(x["delta"]), sympy.cos(x["delta"])
-        self.source = record(self.symbols, [e_q * cos + e_d * sin, e_q * sin - e_d * cos, sin, cos])
+        self.voltage_tape = record(
+            self.symbols, [e_q * cos + e_d * sin, e_q * sin - e_d * cos, sin, cos]
+        )
         s, c, real, imag = extra = sympy.symbols("s c real imag", cls=sympy.Dummy)
         axes = {i_d: real * s - imag * c, i_q: real * c + imag * s}
-        self.motion = record([*self.symbols, *extra], self.rates, axes)
+        self.derivative_tape = record([*self.symbols, *extra], self.derivatives, axes)
 
     def initial(
         self, values: Mapping[str, float], voltage: complex, current: complex
@@ -88,15 +92,15 @@ class Kind:
             ) from error
 
 
-def find_kind(text: str) -> Kind:
-    """Return the kind that `name` or `name:options` stands for."""
+def find_machine_type(text: str) -> MachineType:
+    """Return the type that `name` or `name:options` stands for."""
     entries = registry().entries["machines"]
     name, colon, rest = text.strip().partition(":")
     name = name if name in entries or name.lower() not in entries else name.lower()
     entry, options = registry().find("machines", name + colon + rest)
-    return _kind(entry, name + colon + rest, tuple(options.items()))
+    return _machine_type(entry, name + colon + rest, tuple(options.items()))
 
 
 @functools.cache
-def _kind(entry: Entry, text: str, options: tuple[tuple[str, Any], ...]) -> Kind:
-    return Kind(text, entry.make(Machine, **dict(options)), entry.plugin)
+def _machine_type(entry: Entry, text: str, options: tuple[tuple[str, Any], ...]) -> MachineType:
+    return MachineType(text, entry.make(Machine, **dict(options)), entry.plugin)

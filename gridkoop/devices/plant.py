@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gridkoop.devices.machine_type import Kind, find_kind
+from gridkoop.devices.machine_type import MachineType, find_machine_type
 from gridkoop.devices.placement import Site
 from gridkoop.errors import GridkoopError, listing, unknown
 from gridkoop.network.powerflow import BASE_MVA
@@ -18,11 +18,11 @@ MachineChoice = str | Mapping[Any, str] | None
 
 
 @dataclass(frozen=True)
-class Unit:
-    """A machine at rest. `values` holds its constants and its initial states, by name."""
+class Plant:
+    """A machine at equilibrium. `values` holds its constants and its initial states, by name."""
 
     site: Site
-    kind: Kind
+    machine_type: MachineType
     values: dict[str, float]
 
     @property
@@ -33,7 +33,7 @@ class Unit:
     @property
     def reactance(self) -> float:
         """In pu on the system's base."""
-        return self.values[self.kind.machine.reactance] / self.size
+        return self.values[self.machine_type.machine.reactance] / self.size
 
 
 def by_machine(choice: MachineChoice) -> dict[Any, str]:
@@ -41,43 +41,49 @@ def by_machine(choice: MachineChoice) -> dict[Any, str]:
     return {"*": choice} if isinstance(choice, str) else dict(choice or {})
 
 
-def commission(
+def initialise(
     sites: list[Site],
     phasors: list[tuple[float, float]],
     frequency_hz: float,
     choice: MachineChoice,
     typical: bool,
-) -> tuple[list[Unit], list[str]]:
-    """Return each machine at rest at its terminal voltage (magnitude, angle), and any notes."""
+) -> tuple[list[Plant], list[str]]:
+    """Return each plant in equilibrium with its terminal voltage (magnitude, angle), and notes."""
     by_name = {label(name): model for name, model in by_machine(choice).items()}
     names = [site.name for site in sites]
     for name in by_name.keys() - {"*", *names}:
         raise unknown("machine name", name, names)
-    units, notes = [], []
+    plants, notes = [], []
     guessed: dict[str, list[str]] = defaultdict(list)
     for site, (magnitude, angle) in zip(sites, phasors, strict=True):
-        kind = find_kind(by_name.get(site.name) or by_name.get("*") or _listed_model(site))
-        given = {name: site.row.number(name) for name in kind.machine.parameters}
-        if other := kind.machine.substitute({k: v for k, v in given.items() if v is not None}):
-            kind = find_kind(other[0])
+        machine_type = find_machine_type(
+            by_name.get(site.name) or by_name.get("*") or _listed_model(site)
+        )
+        given = {name: site.row.number(name) for name in machine_type.machine.parameters}
+        if other := machine_type.machine.substitute(
+            {k: v for k, v in given.items() if v is not None}
+        ):
+            machine_type = find_machine_type(other[0])
             notes.append(f"Machine {site.name} is modelled as {other[0]}: {other[1]}")
-        values, assumed = _parameters(site, kind, typical)
+        values, assumed = _parameters(site, machine_type, typical)
         if assumed:
-            stated = (f"{name} = {kind.machine.parameters[name].typical:g}" for name in assumed)
-            rating = site.rating_mva * _rating_over_base(site, kind)
+            stated = (
+                f"{name} = {machine_type.machine.parameters[name].typical:g}" for name in assumed
+            )
+            rating = site.rating_mva * _rating_over_base(site, machine_type)
             guessed[listing(stated)].append(f"{site.name} ({rating:.0f} MVA)")
         values["ws"] = 2 * math.pi * frequency_hz
         voltage = cmath.rect(magnitude, angle)
         current = (site.power / voltage).conjugate() * BASE_MVA / site.rating_mva
-        values |= kind.initial(values, voltage, current)
+        values |= machine_type.initial(values, voltage, current)
         values["delta"] = angle + math.remainder(values["delta"] - angle, math.tau)
-        units.append(Unit(site, kind, values))
+        plants.append(Plant(site, machine_type, values))
     notes += [
         f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the "
         "machine's own rating."
         for text, machines in guessed.items()
     ]
-    return units, notes
+    return plants, notes
 
 
 def _listed_model(site: Site) -> str:
@@ -88,28 +94,30 @@ def _listed_model(site: Site) -> str:
     return model
 
 
-def _rating_over_base(site: Site, kind: Kind) -> float:
+def _rating_over_base(site: Site, machine_type: MachineType) -> float:
     """Judge the rating of a machine whose data is on 100 MVA: by its reactance, or its output."""
     if site.row.number("sn_mva") is not None:
         return 1.0
-    name = kind.machine.reactance
-    given, typical = site.row.number(name), kind.machine.parameters[name].typical
+    name = machine_type.machine.reactance
+    given, typical = site.row.number(name), machine_type.machine.parameters[name].typical
     return typical / given if typical and given and given > 0 else max(1.25 * abs(site.power), 0.01)
 
 
-def _parameters(site: Site, kind: Kind, typical: bool) -> tuple[dict[str, float], list[str]]:
+def _parameters(
+    site: Site, machine_type: MachineType, typical: bool
+) -> tuple[dict[str, float], list[str]]:
     row, values, assumed = site.row, {}, []
-    for name, parameter in kind.machine.parameters.items():
+    for name, parameter in machine_type.machine.parameters.items():
         value = row.number(name)
         if value is None and typical and parameter.typical is not None:
-            value = parameter.typical * _rating_over_base(site, kind) ** parameter.scales
+            value = parameter.typical * _rating_over_base(site, machine_type) ** parameter.scales
             assumed.append(name)
         if value is None:
             if row.has(name):
                 raise GridkoopError(f"{row.place}: {name} is empty.")
             raise GridkoopError(
                 f"{row.place}: there is no column {name} ({parameter.unit}), which the "
-                f"{kind.name} model needs. The columns are {listing(row.columns, 20)}."
+                f"{machine_type.name} model needs. The columns are {listing(row.columns, 20)}."
             )
         if value < 0 or (value == 0 and not parameter.may_be_zero):
             wanted = "not be negative" if parameter.may_be_zero else "be positive"

@@ -38,13 +38,13 @@ class Fix:
         )
 
 
-class Acquirer:
+class Initialiser:
     """The most probable state given some frames, under a wide prior, by Gauss and Newton."""
 
     def __init__(
-        self, koopman: KoopmanModel, tracking: Relifted, noise: FloatArray, robust: bool
+        self, koopman: KoopmanModel, state_model: Relifted, noise: FloatArray, robust: bool
     ) -> None:
-        self._space, self._tracking = koopman.space, tracking
+        self._space, self._state_model = koopman.space, state_model
         self._noise, self._robust = noise, robust
         self.prior = _PRIOR * koopman.extent.rms
         self.prior[self._space.angles] = np.pi / 2
@@ -54,7 +54,7 @@ class Acquirer:
         starts = np.tile(near, (len(_TURNS) + 1, 1))
         starts[:-1, self._space.angles] += _TURNS[:, None]
         first = next(k for k, frame in enumerate(frames) if not np.isnan(frame.y).all())
-        misses = np.abs(self._tracking.expect(starts) - frames[first].y) / self._noise
+        misses = np.abs(self._state_model.expect(starts) - frames[first].y) / self._noise
         x = starts[np.argmin(np.nansum(np.sqrt(misses), axis=1))]
         # A longer stretch of frames has more false minima, so each starts from a shorter one's fit.
         for count in sorted({first + 1, first + (len(frames) - first + 2) // 3, len(frames)}):
@@ -100,10 +100,10 @@ class Acquirer:
         states, residuals, design = [x], [], []
         for k, frame in enumerate(frames):
             if k:
-                moved, slope = self._tracking.move(states[-1], frame.t - frames[k - 1].t)
+                moved, slope = self._state_model.move(states[-1], frame.t - frames[k - 1].t)
                 states.append(moved)
                 slopes.append(slope @ slopes[-1])
-            expected, sensitivity = self._tracking.observe(states[-1])
+            expected, sensitivity = self._state_model.observe(states[-1])
             residuals.append((frame.y - expected) / self._noise)
             design.append(sensitivity @ slopes[-1] / self._noise[:, None])
         return states, slopes, np.array(residuals), np.array(design)

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.errors import GridkoopError, listing, positive, unknown, warn, within_limit
 from gridkoop.estimation import robust as gm
-from gridkoop.estimation.initialisation import Acquirer, Fix, Frame
-from gridkoop.estimation.state_models import Lifted, Relifted, Tracking
+from gridkoop.estimation.initialisation import Fix, Frame, Initialiser
+from gridkoop.estimation.state_models import Lifted, Relifted, StateModel
 from gridkoop.koopman.model import METHODS, KoopmanModel
 from gridkoop.parallel import one_thread
 from gridkoop.public import public
@@ -83,16 +83,18 @@ class KalmanFilter:
         self._koopman, self._robust = koopman, robust
         drift = None if process_noise is None else self._each_state(process_noise, "process_noise")
         self._relifted = Relifted(koopman, drift)
-        self._tracking: Tracking = self._relifted if method == "relift" else Lifted(koopman, drift)
+        self._state_model: StateModel = (
+            self._relifted if method == "relift" else Lifted(koopman, drift)
+        )
         #: The measurements that the model knows, in the order in which `step` takes an array.
-        self.channels = list(self._tracking.sensors.names)
+        self.channels = list(self._state_model.measurement_map.names)
         stated = noise if isinstance(noise, Mapping) else dict.fromkeys(self.channels, noise)
         self._positions(list(stated))
         levels = [positive("noise", stated[c]) if c in stated else np.nan for c in self.channels]
-        self._noise = np.hypot(levels, self._tracking.sensors.error)
+        self._noise = np.hypot(levels, self._state_model.measurement_map.error)
         self._unstated = np.flatnonzero(np.isnan(levels))
-        self._acquirer = Acquirer(
-            koopman, self._relifted, np.hypot(levels, self._relifted.sensors.error), robust
+        self._initialiser = Initialiser(
+            koopman, self._relifted, np.hypot(levels, self._relifted.measurement_map.error), robust
         )
         self.reset()
 
@@ -115,7 +117,9 @@ class KalmanFilter:
     def observability_rank(self, channels: Sequence[str] | None = None) -> int:
         """Return how many of the linear model's observables the `channels` (all) can tell apart."""
         linear = (
-            self._tracking if isinstance(self._tracking, Lifted) else Lifted(self._koopman, None)
+            self._state_model
+            if isinstance(self._state_model, Lifted)
+            else Lifted(self._koopman, None)
         )
         return linear.observability_rank(self._positions(channels or self.channels))
 
@@ -124,9 +128,9 @@ class KalmanFilter:
         """Start again: from `x0` at the next frame, or without one from the frames themselves."""
         space, extent = self._koopman.space, self._koopman.extent
         self.x = space.centre.copy() if x0 is None else as_start(x0, space.names)
-        self.std = self._acquirer.prior if x0 is None else 0.02 * extent.rms
+        self.std = self._initialiser.prior if x0 is None else 0.02 * extent.rms
         self.std = self.std if x0_std is None else self._each_state(x0_std, "x0_std")
-        self._z, self._root = self._tracking.enter(self.x, np.diag(self.std))
+        self._z, self._root = self._state_model.enter(self.x, np.diag(self.std))
         self.weights, self.lost = np.full(len(self.channels), np.nan), False
         self._t: float | None = None
         self._unplaced, self._searching = x0 is None, x0 is None
@@ -235,7 +239,7 @@ class KalmanFilter:
                 (frame.t - self._t) / self._koopman.dt,
                 _MOST_STEPS_A_FRAME,
             )
-            self._z, self._root = self._tracking.forecast(self._z, self._root, frame.t - self._t)
+            self._z, self._root = self._state_model.forecast(self._z, self._root, frame.t - self._t)
         self._t = frame.t
         seen = ~np.isnan(frame.y)
         self.weights = np.full(len(seen), np.nan)
@@ -243,15 +247,17 @@ class KalmanFilter:
         if measured := seen.any():
             if self._unplaced:
                 self._unplaced = False
-                self._adopt(self._acquirer.locate([frame], self._trusted))
+                self._adopt(self._initialiser.locate([frame], self._trusted))
             else:
                 self._correct(frame.y, seen)
         if not math.isfinite(self._z.sum() + self._root.sum()):
-            self._z, self._root = self._tracking.enter(self._trusted, np.diag(self._acquirer.prior))
+            self._z, self._root = self._state_model.enter(
+                self._trusted, np.diag(self._initialiser.prior)
+            )
             self._lose()
         if self._searching:
             self._search()
-        self.x, self.std = self._tracking.leave(self._z, self._root)
+        self.x, self.std = self._state_model.leave(self._z, self._root)
         self.std = np.hypot(self.std, self._bias)
         if self.lost:
             self.std = self.std * max(1.0, 1.4826 * float(np.median(self._sizes or [0.0])))
@@ -259,7 +265,7 @@ class KalmanFilter:
             self._history.append(self.x)
 
     def _correct(self, y: FloatArray, seen: BoolArray) -> None:
-        expected, slope = self._tracking.observe(self._z)
+        expected, slope = self._state_model.observe(self._z)
         noise = self._allowing_for_the_map(self._noise, slope, seen)
         innovation, slope = ((y - expected) / noise)[seen], (slope / noise[:, None])[seen]
         scale = max(1.0, self._size()) if len(self._sizes) > 2 else 1.0
@@ -291,15 +297,15 @@ class KalmanFilter:
 
         That error is the same from frame to frame, so no amount of frames averages it out.
         """
-        errors = self._relifted.map_errors(self._z) if self._tracking is self._relifted else None
+        errors = self._relifted.map_errors(self._z) if self._state_model is self._relifted else None
         if errors is None or not np.isfinite(errors.sum() + slope.sum()):
             return noise
         noise = np.hypot(noise, _SYSTEMATIC * np.sqrt(np.mean(errors**2, axis=0)))
-        design = (slope * self._acquirer.prior / noise[:, None])[seen]
+        design = (slope * self._initialiser.prior / noise[:, None])[seen]
         shifts = np.linalg.solve(
             design.T @ design + np.eye(len(self._z)), design.T @ (errors / noise).T[seen]
         )
-        self._bias = self._acquirer.prior * np.sqrt(np.mean(shifts**2, axis=1))
+        self._bias = self._initialiser.prior * np.sqrt(np.mean(shifts**2, axis=1))
         return np.asarray(noise)
 
     def _size(self) -> float:
@@ -308,12 +314,12 @@ class KalmanFilter:
     def _lose(self) -> None:
         if not self.lost:
             self.lost, self._trusted, self._failures = True, self._history[0], 0
-            self._searching = self._tracking is self._relifted
+            self._searching = self._state_model is self._relifted
 
     def _search(self) -> None:
         """Try to find the state from the latest frames; after many failures, less often."""
         self._waiting -= 1
-        frames, enough = list(self._recent), 0.3 * self._koopman.knowledge.misfit.seconds
+        frames, enough = list(self._recent), 0.3 * self._koopman.components.misfit.seconds
         usable = [k for k, frame in enumerate(frames) if not np.isnan(frame.y).all()]
         starts = [
             k
@@ -324,10 +330,10 @@ class KalmanFilter:
             return
         # The first try takes in every frame so far, those that were lost on the way included.
         first = 0 if not (self.lost or self._failures) and usable[0] < _MEMORY else starts[-1]
-        fix = self._acquirer.locate([frames[starts[-1]]], self._trusted)
+        fix = self._initialiser.locate([frames[starts[-1]]], self._trusted)
         frames = frames[first:]
         if fix.fits or len(self.channels) <= 4:
-            fix = self._acquirer.locate(frames, self._trusted)
+            fix = self._initialiser.locate(frames, self._trusted)
         if len(fix.x) == len(frames) and fix.fits:
             self._adopt(fix)
             self._fix, self._searching, self.lost = fix, False, False
@@ -338,7 +344,7 @@ class KalmanFilter:
         self._waiting = min(self._failures // 64 * 8, 256)
 
     def _adopt(self, fix: Fix) -> None:
-        self._z, self._root = self._tracking.enter(fix.x[-1], fix.roots[-1])
+        self._z, self._root = self._state_model.enter(fix.x[-1], fix.roots[-1])
         self.weights = self._fix_weights(fix)[-1]
         self._sizes.clear()
         self._innovations[:] = 0

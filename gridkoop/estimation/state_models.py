@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import assemble
 from gridkoop.errors import GridkoopError, within_limit
-from gridkoop.koopman.measurement_map import Sensors
+from gridkoop.koopman.measurement_map import MeasurementMap
 from gridkoop.koopman.model import KoopmanModel
 
 MAX_LINEAR = 2_000
@@ -28,8 +28,8 @@ def square_root(covariance: FloatArray) -> FloatArray:
     return np.full_like(covariance, np.nan)
 
 
-class Tracking(Protocol):
-    sensors: Sensors
+class StateModel(Protocol):
+    measurement_map: MeasurementMap
 
     def enter(self, x: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the filter's state and covariance root for those of the physical state."""
@@ -46,27 +46,27 @@ class Tracking(Protocol):
         """Return the measurements expected at `z`, and their Jacobian."""
 
 
-def _sensors(koopman: KoopmanModel, relifted: bool) -> Sensors:
-    sensors = koopman.knowledge.sensors(relifted)
-    if sensors is None:
+def _measurement_map(koopman: KoopmanModel, relifted: bool) -> MeasurementMap:
+    measurement_map = koopman.components.measurement_map(relifted)
+    if measurement_map is None:
         raise GridkoopError(
             "This model has no map to measurements. Fit it on simulated runs, or give "
             "fit() the measurements that go with each run."
         )
-    return sensors
+    return measurement_map
 
 
 class Relifted:
     """The state itself, moved by the re-lifted model."""
 
     def __init__(self, koopman: KoopmanModel, process_noise: FloatArray | None) -> None:
-        self.sensors, self._koopman = _sensors(koopman, True), koopman
-        extent, misfit = koopman.extent, koopman.knowledge.misfit
+        self.measurement_map, self._koopman = _measurement_map(koopman, True), koopman
+        extent, misfit = koopman.extent, koopman.components.misfit
         self._steps = _STEP * np.maximum(extent.rms, 1e-3 * np.abs(koopman.space.centre))
         self._around = np.vstack([np.zeros(len(self._steps)), np.diag(self._steps)])
         self._stated, self._centre, n = process_noise, koopman.space.centre, len(self._steps)
-        self._terms = assemble(self.sensors.terms.tape, min(n + 1, 32))
-        self._matrix = np.ascontiguousarray(self.sensors.matrix)
+        self._terms = assemble(self.measurement_map.terms.tape, min(n + 1, 32))
+        self._matrix = np.ascontiguousarray(self.measurement_map.matrix)
         # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
         self._common = np.eye(n) - koopman.space.relative(np.eye(n))
         self._slope: FloatArray = np.eye(n)
@@ -96,7 +96,7 @@ class Relifted:
         """Return the state `seconds` later, and its Jacobian."""
         points = x + self._around
         turn = (points - self._centre) @ self._common
-        moved = self._koopman.motion.advance(points - turn, seconds) + turn
+        moved = self._koopman.dynamics.advance(points - turn, seconds) + turn
         return moved[0], (moved[1:] - moved[0]).T / self._steps
 
     def forecast(
@@ -110,14 +110,14 @@ class Relifted:
             self._added = np.diag(seconds * self._process_variance(z))
         else:
             turn = (z - self._centre) @ self._common
-            x = self._koopman.motion.step(z - turn, seconds) + turn
+            x = self._koopman.dynamics.step(z - turn, seconds) + turn
         spread = self._slope @ root
         return x, square_root(spread @ spread.T + self._added)
 
     def _process_variance(self, x: FloatArray) -> FloatArray:
         if self._stated is not None:
             return self._stated**2
-        # What a dictionary leaves out is of third order or so in the distance from rest.
+        # What a dictionary leaves out is of third order or so in the distance from equilibrium.
         far = (x - self._centre - (x - self._centre) @ self._common) / self._koopman.extent.rms
         return self._rate * min(max(float(far @ far) / len(far), 1.0) ** 2.5, 1e6)
 
@@ -126,7 +126,7 @@ class Relifted:
 
     def map_errors(self, x: FloatArray) -> FloatArray | None:
         """Return draws of the error of the measurements expected at `x`, if the map has any."""
-        spread = self.sensors.spread
+        spread = self.measurement_map.spread
         return None if spread is None else np.asarray(self._terms(x[None])[0] @ spread)
 
     def observe(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -141,7 +141,7 @@ class Lifted:
         within_limit(
             "Too many observables for the linear filter", len(koopman.dictionary), MAX_LINEAR
         )
-        self.sensors = _sensors(koopman, False)
+        self.measurement_map = _measurement_map(koopman, False)
         self._koopman, self._linear = koopman, koopman.linear
         self._size = np.linalg.norm(self._linear.factor, axis=0) + 1e-300
         self._noise = self._linear.error_covariance() + np.diag((1e-7 * self._size) ** 2)
@@ -176,7 +176,7 @@ class Lifted:
         return slope @ z, square_root(spread @ spread.T + self._noise * seconds / self._koopman.dt)
 
     def observe(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return z @ self.sensors.matrix, self.sensors.matrix.T
+        return z @ self.measurement_map.matrix, self.measurement_map.matrix.T
 
     def observability_rank(self, channels: list[int]) -> int:
         """Return the dimension of the observables that the `channels` can tell apart.
@@ -186,7 +186,7 @@ class Lifted:
         """
         change = (self._linear.matrix - np.eye(len(self._size))) * self._size / self._size[:, None]
         change /= np.linalg.norm(change, 2) or 1
-        fresh = self.sensors.matrix.T[channels] * self._size
+        fresh = self.measurement_map.matrix.T[channels] * self._size
         basis, fresh = np.zeros((0, len(change))), fresh / (np.linalg.norm(fresh, 2) or 1)
         while len(fresh) and len(basis) < len(change):
             for _ in range(2):

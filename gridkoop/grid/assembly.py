@@ -1,4 +1,4 @@
-"""A grid's simulator: one tape for each kind of machine, with the network as a matrix product."""
+"""A grid's simulator: one tape for each type of machine, with the network as a matrix product."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,20 +9,27 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.program import Assembler, Program
-from gridkoop.devices.machine_type import Kind
-from gridkoop.devices.plant import Unit
+from gridkoop.devices.machine_type import MachineType
+from gridkoop.devices.plant import Plant
 
 
-def state_layout(units: Sequence[Unit]) -> dict[tuple[int, str], int]:
+def state_layout(plants: Sequence[Plant]) -> dict[tuple[int, str], int]:
     """Return the position of each (machine, state): all angles, all speeds, then the rest."""
-    names = dict.fromkeys(["delta", "omega", *(s for u in units for s in u.kind.machine.states)])
-    pairs = [(i, s) for s in names for i, unit in enumerate(units) if s in unit.kind.machine.states]
+    names = dict.fromkeys(
+        ["delta", "omega", *(s for u in plants for s in u.machine_type.machine.states)]
+    )
+    pairs = [
+        (i, s)
+        for s in names
+        for i, plant in enumerate(plants)
+        if s in plant.machine_type.machine.states
+    ]
     return {pair: position for position, pair in enumerate(pairs)}
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """A program that waits for a network. Inside it, machines are in `order`: by kind."""
+    """A program that waits for a network. Inside it, machines are in `order`: by type."""
 
     program: Program
     order: IntArray
@@ -49,36 +56,44 @@ class Simulator:
         return (parts[:, :count] + 1j * parts[:, count:])[:, np.argsort(self.order)]
 
 
-def build_simulator(units: Sequence[Unit]) -> Simulator:
-    layout, count = state_layout(units), len(units)
-    groups: dict[Kind, list[int]] = defaultdict(list)
-    for index, unit in enumerate(units):
-        groups[unit.kind].append(index)
+def build_simulator(plants: Sequence[Plant]) -> Simulator:
+    layout, count = state_layout(plants), len(plants)
+    groups: dict[MachineType, list[int]] = defaultdict(list)
+    for index, plant in enumerate(plants):
+        groups[plant.machine_type].append(index)
     assembler = Assembler(len(layout))
     voltage, current = assembler.reserve(2 * count), assembler.reserve(2 * count)
     result, matrix = assembler.reserve(len(layout)), assembler.reserve(2 * count * (count + 1))
     mixed, first, waiting = len(groups) > 1, 0, []
-    for kind, members in groups.items():
+    for machine_type, members in groups.items():
         size = len(members)
-        places = [[layout[i, state] for i in members] for state in kind.machine.states]
+        places = [[layout[i, state] for i in members] for state in machine_type.machine.states]
         inputs = [assembler.gather(place) if mixed else place[0] for place in places]
         inputs += [
-            assembler.constant([units[i].values[c] for i in members]) for c in kind.constants
+            assembler.constant([plants[i].values[c] for i in members])
+            for c in machine_type.constants
         ]
         turn = [assembler.reserve(size), assembler.reserve(size)]
-        assembler.run(kind.source, inputs, [voltage + first, voltage + count + first, *turn], size)
-        waiting.append((kind, places, [*inputs, *turn, current + first, current + count + first]))
+        assembler.run(
+            machine_type.voltage_tape,
+            inputs,
+            [voltage + first, voltage + count + first, *turn],
+            size,
+        )
+        waiting.append(
+            (machine_type, places, [*inputs, *turn, current + first, current + count + first])
+        )
         first += size
     assembler.emit(opcodes.DENSE, current, matrix, voltage, count)
     scattered = np.zeros(len(layout))
-    for kind, places, inputs in waiting:
+    for machine_type, places, inputs in waiting:
         targets = [assembler.reserve(len(p)) if mixed else result + p[0] for p in places]
-        assembler.run(kind.motion, inputs, targets, len(places[0]))
+        assembler.run(machine_type.derivative_tape, inputs, targets, len(places[0]))
         for place, target in zip(places, targets, strict=True):
             scattered[place] = target + np.arange(len(place))
     if mixed:
         result = assembler.gather(scattered)
     assembler.reserve(1)  # the zero that frozen states copy
     order = np.concatenate(list(groups.values()))
-    sizes = np.array([unit.size for unit in units])
+    sizes = np.array([plant.size for plant in plants])
     return Simulator(assembler.finish(result, len(layout)), order, sizes, matrix, voltage)

@@ -7,7 +7,7 @@ from typing import Any
 from gridkoop.devices.plant import MachineChoice, by_machine
 from gridkoop.devices.table import machine_table
 from gridkoop.errors import GridkoopError, unknown, warn
-from gridkoop.grid.grid import Plant
+from gridkoop.grid.grid import Grid
 from gridkoop.grid.model import CHANNELS, GridModel
 from gridkoop.network.powerflow import solve
 from gridkoop.network.topology import Topology
@@ -40,10 +40,10 @@ def from_pandapower(
     flow = solve(net)
     topology = Topology(flow, bus_ids)
     table = machine_table(machines, set(topology.labels.values()))
-    plant = Plant(flow, topology, table, machine, typical, plain_names)
-    for warning in plant.warnings:
+    grid = Grid(flow, topology, table, machine, typical, plain_names)
+    for warning in grid.warnings:
         warn(warning)
-    return GridModel(plant, str(net.name or "grid"), channels)
+    return GridModel(grid, str(net.name or "grid"), channels)
 
 
 def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
@@ -54,11 +54,11 @@ def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
         raise GridkoopError(
             f"{model.name} is no grid, so it has no machines to choose a model for."
         )
-    old = model.plant
+    old = model.grid
     if not isinstance(choice, str) and "*" not in choice:
         choice = {**by_machine(old.choice), **choice}
-    plant = Plant(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
-    rebuilt = GridModel(plant, model.name, model.channels)
+    grid = Grid(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
+    rebuilt = GridModel(grid, model.name, model.channels)
     rebuilt.scenario = model.scenario
     if model.scenario.deviation:
         moved = dict(zip(model.state_names, model.scenario.deviation, strict=True))

@@ -10,12 +10,12 @@ import numpy as np
 
 from gridkoop.arrays import ComplexArray
 from gridkoop.devices.placement import place
-from gridkoop.devices.plant import MachineChoice, Unit, commission
+from gridkoop.devices.plant import MachineChoice, Plant, initialise
 from gridkoop.devices.table import Table
 from gridkoop.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.network.generation import static_generation
 from gridkoop.network.powerflow import BASE_MVA, PowerFlow
-from gridkoop.network.reduction import Network, Stamp
+from gridkoop.network.reduction import KronReduction, Stamp
 from gridkoop.network.topology import Circuit, Topology, label
 from gridkoop.system.events import Event, Fault, LoadStep, Trip
 
@@ -33,7 +33,7 @@ class Switching:
     loose: tuple[int, ...] = ()
 
 
-class Plant:
+class Grid:
     def __init__(
         self,
         flow: PowerFlow,
@@ -60,7 +60,7 @@ class Plant:
             )
         nodes, (angle, group) = np.array(list(self._nodes.values())), topology.angles
         phasors = [(float(abs(flow.voltage[node])), float(angle[node])) for node in nodes]
-        self.units, notes = commission(sites, phasors, self.frequency_hz, choice, typical)
+        self.plants, notes = initialise(sites, phasors, self.frequency_hz, choice, typical)
         self._fixed = {s.node: complex(flow.voltage[s.node]) for s in slacks if s.node is not None}
         self.offsets = group[nodes]
         self.references = tuple(float(angle[n] - group[n]) for n in self._fixed if n in island)
@@ -75,24 +75,26 @@ class Plant:
         np.add.at(load, nodes, [site.power for site in sites])
         #: The admittance of each node's load.
         self.loads: ComplexArray = load.conj() / np.abs(flow.voltage) ** 2
-        self._connect(flow.admittance, self.loads, self.units, {})
+        self._connect(flow.admittance, self.loads, self.plants, {})
 
     def _connect(
         self,
         admittance: Any,
         loads: ComplexArray,
-        units: Sequence[Unit],
+        plants: Sequence[Plant],
         factors: Mapping[tuple[str, int], float],
     ) -> None:
         from scipy.sparse import diags_array
 
         self._factors, nodes = factors, np.array(list(self._nodes.values()))
-        self._internal = 1 / (1j * np.array([unit.reactance for unit in units]))
-        self._network = Network(admittance + diags_array(loads), nodes, self._internal, self._fixed)
+        self._internal = 1 / (1j * np.array([plant.reactance for plant in plants]))
+        self._network = KronReduction(
+            admittance + diags_array(loads), nodes, self._internal, self._fixed
+        )
 
     def varied(
-        self, units: Sequence[Unit], loads: ComplexArray, factors: Mapping[tuple[str, int], float]
-    ) -> "Plant":
+        self, plants: Sequence[Plant], loads: ComplexArray, factors: Mapping[tuple[str, int], float]
+    ) -> "Grid":
         """Return this grid with other reactances and loads, and branch admittances by `factors`."""
         from scipy.sparse import coo_array
 
@@ -103,7 +105,7 @@ class Plant:
             places = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
             admittance = admittance + coo_array((values, places), admittance.shape)
         other = copy.copy(self)
-        other._connect(admittance, loads, units, factors)
+        other._connect(admittance, loads, plants, factors)
         return other
 
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
@@ -120,7 +122,7 @@ class Plant:
                 stopped.append(list(self._nodes).index(label(event.machine)))
             else:
                 raise unknown("machine name", event.machine, self._nodes)
-        if len(set(stopped)) == len(self.units):
+        if len(set(stopped)) == len(self.plants):
             raise GridkoopError("The trip leaves no machine running.")
         switched = Switching((*opened,), (*shunts,), tuple(sorted(set(stopped))), state.loose)
         if len(opened) == len(state.opened):
@@ -142,7 +144,7 @@ class Plant:
 
     def reduced(self, state: Switching) -> ComplexArray:
         shunts = [*state.shunts, *((node, 1.0) for node in state.loose)]
-        shunts += [(self.units[i].site.node, -self._internal[i]) for i in state.stopped]
+        shunts += [(self.plants[i].site.node, -self._internal[i]) for i in state.stopped]
         stamps: list[Stamp] = [([node], np.array([[value]], complex)) for node, value in shunts]
         for circuit in state.opened:
             sections = self.topology.sections[circuit.element]
@@ -155,7 +157,7 @@ class Plant:
     def describe(self, state: Switching) -> str:
         """Return the topology: a digest of the connections, then the outages in words."""
         out = sorted(map(self.topology.name, state.opened))
-        out += [f"machine {self.units[i].site.name}" for i in state.stopped]
+        out += [f"machine {self.plants[i].site.name}" for i in state.stopped]
         digest = self.topology.signature(state.opened) + "".join(f"-{i}" for i in state.stopped)
         if state.shunts:
             digest += "".join(f"+{node}" for node, _ in state.shunts)

@@ -15,12 +15,12 @@ from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
 from gridkoop.errors import GridkoopError, listing, positive, unknown
 from gridkoop.grid.assembly import build_simulator, state_layout
-from gridkoop.grid.grid import Plant, Switching
+from gridkoop.grid.grid import Grid, Switching
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
 from gridkoop.network.topology import label
-from gridkoop.system.calculus import rest_point
+from gridkoop.system.calculus import find_equilibrium
 from gridkoop.system.events import Event
 from gridkoop.system.model import Model
 from gridkoop.system.variation import Variation
@@ -34,10 +34,10 @@ class GridModel(Model):
 
     separation_limit = math.pi
 
-    def __init__(self, plant: Plant, name: str, channels: Sequence[str] = CHANNELS) -> None:
-        self.plant, self.name, self.channels = plant, name, tuple(channels)
-        self.machines, self.notes, self.frequency_hz = plant.units, plant.notes, plant.frequency_hz
-        self.switching, self.warnings = Switching(), plant.warnings
+    def __init__(self, grid: Grid, name: str, channels: Sequence[str] = CHANNELS) -> None:
+        self.grid, self.name, self.channels = grid, name, tuple(channels)
+        self.machines, self.notes, self.frequency_hz = grid.plants, grid.notes, grid.frequency_hz
+        self.switching, self.warnings = Switching(), grid.warnings
         self._layout = state_layout(self.machines)
         self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
         self.angles = np.arange(len(self.machines))
@@ -45,27 +45,28 @@ class GridModel(Model):
         self.units = tuple({"delta": "rad", "omega": "rad/s"}.get(s, "pu") for _, s in self._layout)
         self._start = np.array([self.machines[i].values[state] for i, state in self._layout])
         self._simulator = build_simulator(self.machines)
-        rates = np.abs(self.rhs(self._start))
-        if not (rates < 1e-4).all():
-            worst = int(np.argmax(np.nan_to_num(rates, nan=np.inf)))
-            kind = self.machines[list(self._layout)[worst][0]].kind.name
+        derivatives = np.abs(self.rhs(self._start))
+        if not (derivatives < 1e-4).all():
+            worst = int(np.argmax(np.nan_to_num(derivatives, nan=np.inf)))
+            machine_type = self.machines[list(self._layout)[worst][0]].machine_type.name
             raise GridkoopError(
-                f"The model does not start at rest: d{self._states[worst]}/dt is "
-                f"{rates[worst]:.3g}. The initial() and the equations() of the machine '{kind}' "
+                f"The model does not start at equilibrium: d{self._states[worst]}/dt is "
+                f"{derivatives[worst]:.3g}. The initial() and the equations() of the machine "
+                f"'{machine_type}' "
                 "disagree."
             )
 
     def _named(self, quantity: str, machine: int) -> str:
-        return quantity if self.plant.plain else f"{quantity}_{self.machines[machine].site.name}"
+        return quantity if self.grid.plain else f"{quantity}_{self.machines[machine].site.name}"
 
     @property
     def machine_names(self) -> list[str]:
-        return [unit.site.name for unit in self.machines]
+        return [plant.site.name for plant in self.machines]
 
     @cached_property
     def reduced(self) -> ComplexArray:
         """The internal nodes' admittance, with the infinite buses' current as a last column."""
-        return self.plant.reduced(self.switching)
+        return self.grid.reduced(self.switching)
 
     @property
     def _frozen(self) -> list[int]:
@@ -78,14 +79,14 @@ class GridModel(Model):
 
     @cached_property
     def topology(self) -> str:  # type: ignore[override]
-        return self.plant.describe(self.switching)
+        return self.grid.describe(self.switching)
 
     @cached_property
-    def _rest(self) -> tuple[FloatArray, bool]:
+    def _equilibrium(self) -> tuple[FloatArray, bool]:
         if self.switching == Switching():
             return self._start, True
         # With no infinite bus the grid settles at another speed, and with no damping it keeps
-        # accelerating as one. Either way it is at rest in a frame that moves with it.
+        # accelerating as one. Either way it is at equilibrium in a frame that moves with it.
         running = self.watch.states
         together = [running, self.speeds] if not self.watch.references else []
         for count in range(len(together) + 1):
@@ -93,13 +94,13 @@ class GridModel(Model):
             def relative(
                 x: FloatArray, groups: Sequence[IntArray] = together[:count]
             ) -> FloatArray:
-                rates = self.program(x)
+                derivatives = self.program(x)
                 for group in groups:
-                    rates[:, group] -= rates[:, group].mean(axis=1, keepdims=True)
-                return rates
+                    derivatives[:, group] -= derivatives[:, group].mean(axis=1, keepdims=True)
+                return derivatives
 
-            point, at_rest = rest_point(relative, self._start, cutoff=1e-9)
-            if at_rest and self.watch(point) < math.pi:
+            point, converged = find_equilibrium(relative, self._start, cutoff=1e-9)
+            if converged and self.watch(point) < math.pi:
                 return point, True
         return self._start, False
 
@@ -108,15 +109,17 @@ class GridModel(Model):
 
     def _written(self, couplings: int | None, generic: bool) -> dict[sympy.Symbol, sympy.Expr]:
         kept = coupled_pairs(self.reduced, couplings)
-        rates = Symbolic(self.machines, self._states).equations(self.reduced, kept, generic)
-        return rates | {self._states[k]: sympy.S.Zero for k in self._frozen}
+        derivatives = Symbolic(self.machines, self._states).equations(self.reduced, kept, generic)
+        return derivatives | {self._states[k]: sympy.S.Zero for k in self._frozen}
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         return self._written(couplings, generic=False)
 
     def structure(self, couplings: int | None = None) -> Structure:
         notes = []
-        if shaping := dict.fromkeys(name for unit in self.machines for name in unit.kind.shaping):
+        if shaping := dict.fromkeys(
+            name for plant in self.machines for name in plant.machine_type.shaping
+        ):
             notes.append(
                 f"The observables take {listing(shaping)} from the case, inside nonlinear terms "
                 "such as a terminal voltage's magnitude. There they are not learned."
@@ -126,13 +129,13 @@ class GridModel(Model):
         return Structure(self._written(couplings, generic=True), tuple(notes))
 
     def variation(self) -> Variation:
-        varied = VariedGrid(self.plant, self.machines)
+        varied = VariedGrid(self.grid, self.machines)
 
         def applied(model: GridModel, change: FloatArray) -> GridModel:
-            plant, machines = varied(change)
+            grid, machines = varied(change)
             start = np.array([machines[i].values[state] for i, state in self._layout])
             return model._changed(
-                plant=plant, machines=machines, _start=start, _simulator=build_simulator(machines)
+                grid=grid, machines=machines, _start=start, _simulator=build_simulator(machines)
             )
 
         return Variation(varied.names, varied.doubt, varied.tolerance, applied)
@@ -140,22 +143,22 @@ class GridModel(Model):
     def switched(self, events: Sequence[Event]) -> GridModel:
         if not events:
             return self
-        switching = self.plant.switch(self.switching, events)
+        switching = self.grid.switch(self.switching, events)
         stopped = listing(self.machine_names[i] for i in switching.stopped)
         held = (f"Machine {stopped} has tripped; its states are held.",) if stopped else ()
-        return self._changed(switching=switching, notes=self.plant.notes + held)
+        return self._changed(switching=switching, notes=self.grid.notes + held)
 
     @cached_property
     def watch(self) -> Watch:
         running = np.setdiff1d(self.angles, self.switching.stopped).astype(np.int64)
-        return Watch(running, self.plant.offsets[running], self.plant.references)
+        return Watch(running, self.grid.offsets[running], self.grid.references)
 
     def tunable(self) -> dict[str, float]:
         return {
-            self._named(name, i): unit.values[name]
+            self._named(name, i): plant.values[name]
             for name in ("H", "D")
-            for i, unit in enumerate(self.machines)
-            if name in unit.kind.machine.parameters
+            for i, plant in enumerate(self.machines)
+            if name in plant.machine_type.machine.parameters
         }
 
     def tuned(self, values: Mapping[str, float]) -> GridModel:
@@ -166,11 +169,11 @@ class GridModel(Model):
             positive(name, value, or_zero=name.startswith("D"))
         machines = [
             replace(
-                unit,
-                values=unit.values
+                plant,
+                values=plant.values
                 | {n: values[key] for n in "HD" if (key := self._named(n, i)) in values},
             )
-            for i, unit in enumerate(self.machines)
+            for i, plant in enumerate(self.machines)
         ]
         simulator = build_simulator(machines)
         return self._changed(machines=machines, _simulator=simulator, reduced=self.reduced)
@@ -186,7 +189,7 @@ class GridModel(Model):
     def outputs(self, x: FloatArray) -> FloatArray:
         internal = self._simulator.internal_voltages(x)
         current = internal @ self.reduced[:, :-1].T + self.reduced[:, -1]
-        voltage = internal - 1j * np.array([unit.reactance for unit in self.machines]) * current
+        voltage = internal - 1j * np.array([plant.reactance for plant in self.machines]) * current
         phasors = (voltage, current, voltage * current.conj())
         parts = dict(zip(CHANNELS, (p for z in phasors for p in (z.real, z.imag)), strict=True))
         stacked = np.stack([parts[channel] for channel in self.channels], axis=2)
@@ -200,7 +203,7 @@ class GridModel(Model):
         forms: dict[str, list[sympy.Expr]] = {}
         for i in range(len(self.machines)):
             own = [form for pair, both in products.items() if i in pair for form in both]
-            fixed = voltages * bool(self.plant.references)
+            fixed = voltages * bool(self.grid.references)
             spans = {"p": [*fixed, *own], "q": [*fixed, *every]}
             forms |= {self._named(c, i): spans.get(c, voltages) for c in self.channels}
         return forms

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from gridkoop.arrays import BoolArray, ComplexArray
-from gridkoop.devices.plant import Unit
+from gridkoop.devices.plant import Plant
 from gridkoop.errors import whole, within_limit
 from gridkoop.grid.assembly import state_layout
 from gridkoop.lifting.expressions import substituted
@@ -54,17 +54,19 @@ def _products(*terms: tuple[Any, ...]) -> list[sympy.Expr]:
 class Symbolic:
     """The machines' own equations, with the network's currents written in."""
 
-    def __init__(self, units: Sequence[Unit], states: Sequence[sympy.Symbol]) -> None:
-        self._units, self._layout, self._states = units, state_layout(units), states
+    def __init__(self, plants: Sequence[Plant], states: Sequence[sympy.Symbol]) -> None:
+        self._plants, self._layout, self._states = plants, state_layout(plants), states
         self._bindings = []
-        for i, unit in enumerate(units):
-            own = [states[self._layout[i, name]] for name in unit.kind.machine.states]
-            constants = [sympy.Float(unit.values[name]) for name in unit.kind.constants]
-            self._bindings.append(dict(zip(unit.kind.symbols, own + constants, strict=True)))
-        self._angles = states[: len(units)]
+        for i, plant in enumerate(plants):
+            own = [states[self._layout[i, name]] for name in plant.machine_type.machine.states]
+            constants = [sympy.Float(plant.values[name]) for name in plant.machine_type.constants]
+            self._bindings.append(
+                dict(zip(plant.machine_type.symbols, own + constants, strict=True))
+            )
+        self._angles = states[: len(plants)]
         self._voltages = [
-            [part.xreplace(binding) for part in unit.kind.voltage]
-            for unit, binding in zip(units, self._bindings, strict=True)
+            [part.xreplace(binding) for part in plant.machine_type.voltage]
+            for plant, binding in zip(plants, self._bindings, strict=True)
         ]
         self._turns: dict[tuple[int | None, int], tuple[sympy.Expr, sympy.Expr]] = {}
 
@@ -102,9 +104,9 @@ class Symbolic:
         self, i: int, reduced: ComplexArray, kept: BoolArray, turn: complex = 1
     ) -> list[sympy.Expr]:
         """Return machine i's d and q currents. Couplings not `kept` act as one machine."""
-        row, near = turn * reduced[i] / self._units[i].size, [i, *np.flatnonzero(kept[i]).tolist()]
+        row, near = turn * reduced[i] / self._plants[i].size, [i, *np.flatnonzero(kept[i]).tolist()]
         parts = [self._seen(i, j, complex(row[j])) for j in near]
-        far = np.setdiff1d(np.arange(len(self._units)), near)
+        far = np.setdiff1d(np.arange(len(self._plants)), near)
         if np.abs(row[far]).sum() > 1e-10 * np.abs(row).max():
             parts.append(self._from_the_rest(i, complex(row[far] @ self._about_the_mean[far])))
         if abs(row[-1]) > 1e-13 * np.abs(row).max():
@@ -120,40 +122,45 @@ class Symbolic:
     @cached_property
     def _about_the_mean(self) -> ComplexArray:
         """The initial internal voltages, against the mean angle."""
-        angle = np.array([unit.values["delta"] for unit in self._units])
-        voltages = np.array([self._at_rest(unit) for unit in self._units])
+        angle = np.array([plant.values["delta"] for plant in self._plants])
+        voltages = np.array([self._initial_voltage(plant) for plant in self._plants])
         return np.asarray(voltages * np.exp(1j * (angle - angle.mean())))
 
     def equations(
         self, reduced: ComplexArray, kept: BoolArray, generic: bool = False
     ) -> dict[sympy.Symbol, sympy.Expr]:
         """Return the equations; with `generic`, with coefficients that are not the machines'."""
-        rates = {}
-        for i, unit in enumerate(self._units):
-            kind = unit.kind
-            forms = kind.generic_rates if generic else kind.rates
+        derivatives = {}
+        for i, plant in enumerate(self._plants):
+            machine_type = plant.machine_type
+            forms = machine_type.generic_derivatives if generic else machine_type.derivatives
             used = set().union(*(form.free_symbols for form in forms))
             currents: dict[sympy.Symbol, sympy.Expr] = {}
-            for symbols, turn in ((kind.currents, 1), (kind.generic_currents, _LOSSY)):
+            for symbols, turn in (
+                (machine_type.currents, 1),
+                (machine_type.generic_currents, _LOSSY),
+            ):
                 if not used.isdisjoint(symbols):
                     currents |= dict(
                         zip(symbols, self._currents(i, reduced, kept, turn), strict=True)
                     )
-            for name, form in zip(kind.machine.states, forms, strict=True):
+            for name, form in zip(machine_type.machine.states, forms, strict=True):
                 own = form.xreplace(self._bindings[i])
-                rates[self._states[self._layout[i, name]]] = substituted(own, currents)
-        return {state: rates[state] for state in self._states}
+                derivatives[self._states[self._layout[i, name]]] = substituted(own, currents)
+        return {state: derivatives[state] for state in self._states}
 
     @staticmethod
-    def _at_rest(unit: Unit) -> complex:
-        names = (*unit.kind.machine.states, *unit.kind.constants)
-        binding = dict(zip(unit.kind.symbols, (unit.values[n] for n in names), strict=True))
-        return complex(*(float(part.xreplace(binding)) for part in unit.kind.voltage))
+    def _initial_voltage(plant: Plant) -> complex:
+        names = (*plant.machine_type.machine.states, *plant.machine_type.constants)
+        binding = dict(
+            zip(plant.machine_type.symbols, (plant.values[n] for n in names), strict=True)
+        )
+        return complex(*(float(part.xreplace(binding)) for part in plant.machine_type.voltage))
 
     def output_forms(self) -> tuple[list[sympy.Expr], dict[tuple[int, int], list[sympy.Expr]]]:
         """Return the internal voltages, which span phasors, and the products of each pair."""
         voltages, products = [], {}
-        for j in range(len(self._units)):
+        for j in range(len(self._plants)):
             voltages += [sympy.Add(*terms) for terms in self._seen(None, j, 1 + 0j)]
             for i in range(j + 1):
                 d, q = (sympy.Add(*terms) for terms in self._seen(i, j, 1 + 0j))

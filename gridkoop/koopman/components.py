@@ -9,12 +9,12 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import within_limit
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.regression import Regression
 from gridkoop.koopman.fitting.training import MAX_DENSE, TrainingData
 from gridkoop.koopman.linear import LinearModel
-from gridkoop.koopman.measurement_map import Sensors, fit_sensors
-from gridkoop.koopman.uncertainty.bootstrap import MEMBERS, Resampler
+from gridkoop.koopman.measurement_map import MeasurementMap, fit_measurement_map
+from gridkoop.koopman.uncertainty.bootstrap import MEMBERS, Bootstrap
 from gridkoop.koopman.uncertainty.diagnostics import Misfit
 from gridkoop.parallel import one_thread
 
@@ -22,7 +22,7 @@ _WIDEST_STORED = 1_500
 _DEAREST_REFIT = 3e9  # multiplications in a refit that is still done without being asked for
 
 
-class Knowledge(Protocol):
+class Components(Protocol):
     @property
     def misfit(self) -> Misfit: ...
     @property
@@ -30,16 +30,16 @@ class Knowledge(Protocol):
     @property
     def cheap_to_resample(self) -> bool: ...
     def members(self, count: int) -> list[FloatArray]: ...
-    def sensors(self, relifted: bool) -> Sensors | None: ...
-    def stored(self) -> "Stored": ...
+    def measurement_map(self, relifted: bool) -> MeasurementMap | None: ...
+    def stored(self) -> "StoredComponents": ...
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredComponents:
     misfit: Misfit
     linear: LinearModel | None
     matrices: list[FloatArray]
-    maps: dict[bool, Sensors | None]
+    maps: dict[bool, MeasurementMap | None]
 
     @property
     def cheap_to_resample(self) -> bool:
@@ -48,28 +48,28 @@ class Stored:
     def members(self, count: int) -> list[FloatArray]:
         return self.matrices[:count]
 
-    def sensors(self, relifted: bool) -> Sensors | None:
+    def measurement_map(self, relifted: bool) -> MeasurementMap | None:
         return self.maps[relifted]
 
-    def stored(self) -> "Stored":
+    def stored(self) -> "StoredComponents":
         return self
 
 
-class FromData:
+class FittedComponents:
     def __init__(
         self,
         data: TrainingData,
-        motion: Motion,
+        dynamics: Dynamics,
         linear: LinearModel | None,
         refit: Callable[[TrainingData], FloatArray],
     ) -> None:
-        self._data, self._motion, self._linear = data, motion, linear
+        self._data, self._dynamics, self._linear = data, dynamics, linear
         self._refit = refit
-        self._maps: dict[bool, Sensors | None] = {}
+        self._maps: dict[bool, MeasurementMap | None] = {}
 
     @cached_property
     def misfit(self) -> Misfit:
-        return Misfit.of(self._data, self._motion)
+        return Misfit.of(self._data, self._dynamics)
 
     @cached_property
     def linear(self) -> LinearModel:
@@ -82,41 +82,44 @@ class FromData:
         states = states[:: max(1, len(states) // max(10 * size, 10_000))]
         for x in np.array_split(states, len(states) // 2000 + 1):
             now = data.dictionary.values(x)
-            steps.add(now, data.dictionary.values(self._motion.advance(x, data.dt)) - now)
+            steps.add(now, data.dictionary.values(self._dynamics.advance(x, data.dt)) - now)
         return LinearModel.of(np.eye(size) + steps.solve().T, readout(data), data.dt, steps)
 
     @property
     def cheap_to_resample(self) -> bool:
         data, size = self._data, len(self._data.dictionary)
-        each = 30 if self._motion.continuous and data.dictionary.structure else size
+        each = 30 if self._dynamics.continuous and data.dictionary.structure else size
         return data.samples * data.share * size * each < _DEAREST_REFIT
 
     @cached_property
-    def _resampler(self) -> Resampler:
-        return Resampler(self._data, self._refit, self._motion.matrix, self.misfit.excess)
+    def _bootstrap(self) -> Bootstrap:
+        return Bootstrap(self._data, self._refit, self._dynamics.matrix, self.misfit.excess)
 
     def members(self, count: int) -> list[FloatArray]:
         with one_thread():
-            return self._resampler.members(count)
+            return self._bootstrap.members(count)
 
-    def sensors(self, relifted: bool) -> Sensors | None:
+    def measurement_map(self, relifted: bool) -> MeasurementMap | None:
         if relifted not in self._maps:
             dictionary, runs = self._data.dictionary, self._data.kept
             measured = not dictionary.delays and any(run.measured for run in runs)
-            sensing = dictionary.sensing() if relifted and measured else None
-            terms, own = sensing or (dictionary, {})
+            measurement_terms = dictionary.measurement_terms() if relifted and measured else None
+            terms, own = measurement_terms or (dictionary, {})
             noisy = (self._data.noise > 1e-4 * runs[0].x.std(axis=0)).any()
             span = round(self._data.width / self._data.dt) if noisy else 1
-            self._maps[relifted] = fit_sensors(runs, terms, own, span) if measured else None
+            self._maps[relifted] = fit_measurement_map(runs, terms, own, span) if measured else None
         return self._maps[relifted]
 
-    def stored(self) -> Stored:
+    def stored(self) -> StoredComponents:
         small = len(self._data.dictionary) <= _WIDEST_STORED
-        return Stored(
+        return StoredComponents(
             self.misfit,
             self.linear if small else self._linear,
             self.members(MEMBERS) if self.cheap_to_resample else [],
-            {True: self.sensors(True), False: self.sensors(False) if small else None},
+            {
+                True: self.measurement_map(True),
+                False: self.measurement_map(False) if small else None,
+            },
         )
 
 

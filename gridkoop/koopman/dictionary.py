@@ -16,7 +16,7 @@ from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.errors import GridkoopError, whole, within_limit
 from gridkoop.koopman.signals import Signals
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.lifting.expressions import as_expression
 from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
@@ -35,7 +35,7 @@ _MOST_DELAYED = 8_000
 class Dictionary:
     """Observables g(x). Build one with `from_expressions`, `from_lifting` or `from_delays`."""
 
-    space: Space
+    space: StateSpace
     tape: Tape
     names: list[str]
     #: For each state: the observable that is a·(x − centre) + b of it, a, and b. None if any lacks.
@@ -45,7 +45,7 @@ class Dictionary:
     delays: int = 0
     name: str = "custom"
     #: Gives the functions that span what a PMU measures, and which of them each channel has.
-    sensing: Callable[[], Sensing | None] = field(default=lambda: None)
+    measurement_terms: Callable[[], MeasurementTerms | None] = field(default=lambda: None)
 
     @staticmethod
     @public
@@ -63,7 +63,7 @@ class Dictionary:
         labels = [sympy.sstr(e, full_prec=False) for e in terms] if names is None else list(names)
         if len(labels) != len(terms):
             raise GridkoopError(f"There are {len(terms)} observables and {len(labels)} names.")
-        space = Space.of(model)
+        space = StateSpace.of(model)
         aliases = {
             deviation: state - sympy.Float(value) if value else state
             for deviation, state, value in zip(
@@ -73,7 +73,11 @@ class Dictionary:
         tape = record(model.states, terms, aliases)
         carriers = _carriers(model, terms, space.centre)
         return Dictionary(
-            space, tape, list(map(str, labels)), carriers, sensing=partial(_sensing, model)
+            space,
+            tape,
+            list(map(str, labels)),
+            carriers,
+            measurement_terms=partial(_measurement_terms, model),
         )
 
     @staticmethod
@@ -92,7 +96,7 @@ class Dictionary:
     def from_delays(model: Model, delays: int) -> Dictionary:
         """Return the deviations now and at each of the `delays` samples before."""
         check_model(model)
-        space, copies = Space.of(model), whole("delays", delays) + 1
+        space, copies = StateSpace.of(model), whole("delays", delays) + 1
         count = len(space.names) * copies
         within_limit("Too many delayed observables", count, _MOST_DELAYED, "Use fewer delays.")
         names = [
@@ -166,10 +170,10 @@ def delayed(x: FloatArray, delays: int) -> FloatArray:
     return np.hstack([x[delays - lag :][:rows] for lag in range(delays + 1)]) if delays else x
 
 
-Sensing = tuple[Dictionary, dict[str, list[int]]]
+MeasurementTerms = tuple[Dictionary, dict[str, list[int]]]
 
 
-def _sensing(model: Model) -> Sensing | None:
+def _measurement_terms(model: Model) -> MeasurementTerms | None:
     forms = model.output_forms()
     if forms is None:
         return None

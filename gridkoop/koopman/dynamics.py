@@ -18,7 +18,7 @@ _STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may s
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class Dynamics:
     """`matrix`·[g(x), 1] is dx/dt if `continuous`, and else the state `dt` later.
 
     A state further than `bound` from the centre has diverged.
@@ -46,7 +46,7 @@ class Motion:
     def __call__(self, points: FloatArray) -> FloatArray:
         return np.asarray(self.dictionary.program(points) @ self._transposed + self.matrix[:, -1])
 
-    def rates(self, points: FloatArray) -> FloatArray:
+    def derivatives(self, points: FloatArray) -> FloatArray:
         """Return dx/dt; of a map, by a third-order difference of its iterates."""
         if self.continuous:
             return self(points)

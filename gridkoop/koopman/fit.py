@@ -9,9 +9,9 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, listing, warn
-from gridkoop.koopman.components import FromData, readout
+from gridkoop.koopman.components import FittedComponents, readout
 from gridkoop.koopman.dictionary import Dictionary
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.regression import Regression
 from gridkoop.koopman.fitting.runs import usable_runs
 from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
@@ -79,17 +79,17 @@ def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> Ko
 
     continuous = isinstance(result, VectorField)
     bound = 1e3 * max(float(extent.largest.max()), 1.0 if dictionary.space.angles.size else 0.0)
-    motion = Motion(training.dictionary, matrix_of(result), continuous, training.dt, bound)
+    dynamics = Dynamics(training.dictionary, matrix_of(result), continuous, training.dt, bound)
     linear, regressions = None, getattr(result, "regressions", ())
     if not continuous:
         steps = training.diagnosed_increments()
         linear, regressions = LinearModel.of(result.matrix, reading, training.dt, steps), (steps,)
-    knowledge = FromData(
-        training, motion, linear, lambda other: matrix_of(estimate(entry, other, options))
+    components = FittedComponents(
+        training, dynamics, linear, lambda other: matrix_of(estimate(entry, other, options))
     )
     summary = _summary(entry.name, training, regressions, linear)
-    model = KoopmanModel(motion, extent, knowledge, summary)
-    doubts = model.doubts if dictionary.structure else unfit_warning(knowledge.misfit, motion)
+    model = KoopmanModel(dynamics, extent, components, summary)
+    doubts = model.doubts if dictionary.structure else unfit_warning(components.misfit, dynamics)
     model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *doubts))))
     return model
 

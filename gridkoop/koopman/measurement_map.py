@@ -17,7 +17,7 @@ _DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Sensors:
+class MeasurementMap:
     """Measurements `names` as `terms`(x)·`matrix`, with an `error` (rms) on the training data.
 
     Where that data was noisy, `spread` holds draws of the matrix's own error.
@@ -30,9 +30,9 @@ class Sensors:
     spread: FloatArray | None = None
 
 
-def fit_sensors(
+def fit_measurement_map(
     runs: Sequence[Run], terms: Dictionary, own: Mapping[str, list[int]], span: int
-) -> Sensors | None:
+) -> MeasurementMap | None:
     """Regress the measurements of `runs` on `terms`; None where there are none to use.
 
     Noisy data has a `span` over 1, and both sides are averaged over that many samples. The
@@ -79,7 +79,7 @@ def fit_sensors(
             )
         matrix, spread = solved[:, 0], solved[:, 1:].swapaxes(0, 1)
     error = np.sqrt(np.diag(regression.residual(matrix)).clip(0))
-    return Sensors(tuple(names), terms, matrix, error, spread)
+    return MeasurementMap(tuple(names), terms, matrix, error, spread)
 
 
 def _averaged(rows: FloatArray, span: int) -> FloatArray:

@@ -14,9 +14,9 @@ from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.errors import GridkoopError, positive, unknown, warn
 from gridkoop.files import PathLike
 from gridkoop.koopman import storage
-from gridkoop.koopman.components import Knowledge
+from gridkoop.koopman.components import Components
 from gridkoop.koopman.dictionary import Dictionary, delayed
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.modes import eigenvalue_table, learned_jacobian, mode_table
 from gridkoop.koopman.storage import Summary
@@ -46,15 +46,20 @@ class KoopmanModel:
     """What `fit` learned. `rank` and `condition` are those of its regression."""
 
     def __init__(
-        self, motion: Motion, extent: Extent, knowledge: Knowledge, summary: Summary
+        self, dynamics: Dynamics, extent: Extent, components: Components, summary: Summary
     ) -> None:
-        self.motion, self.extent, self.knowledge, self.summary = motion, extent, knowledge, summary
-        self.dictionary: Dictionary = motion.dictionary
-        self.space, self.dt = motion.dictionary.space, motion.dt
+        self.dynamics, self.extent, self.components, self.summary = (
+            dynamics,
+            extent,
+            components,
+            summary,
+        )
+        self.dictionary: Dictionary = dynamics.dictionary
+        self.space, self.dt = dynamics.dictionary.space, dynamics.dt
         self.estimator = summary.estimator
         self.rank, self.condition = summary.rank, summary.condition
         self.state_names = self.dictionary.signals
-        self._members: list[Motion] = []
+        self._members: list[Dynamics] = []
 
     def __repr__(self) -> str:
         return (
@@ -68,7 +73,7 @@ class KoopmanModel:
 
     @property
     def linear(self) -> LinearModel:
-        if (linear := self.knowledge.linear) is None:
+        if (linear := self.components.linear) is None:
             raise GridkoopError("This model was too large to be saved with its linear operator.")
         return linear
 
@@ -103,18 +108,20 @@ class KoopmanModel:
 
     @public
     def modes(self, real: bool = False) -> Any:
-        """Return the oscillatory modes at rest, slowest first; with `real`, the others too.
+        """Return the oscillatory modes at equilibrium, slowest first; with `real`, the others too.
 
         They are those of the re-lifted motion, which are far closer than the operator's.
         """
-        slope = learned_jacobian(self.motion, self.extent.rms)
-        step = None if self.motion.continuous else self.dt
+        slope = learned_jacobian(self.dynamics, self.extent.rms)
+        step = None if self.dynamics.continuous else self.dt
         return mode_table(slope, step, self.space, len(self.state_names), real)
 
     def equations(self, digits: int = 5) -> dict[str, str]:
-        """Return each state's derivative as text; from an operator, its mean rate over a step."""
-        matrix = self.motion.matrix[:, :-1]
-        if not self.motion.continuous:
+        """Return each state's derivative as text; from an operator, its mean derivative over a
+        step.
+        """
+        matrix = self.dynamics.matrix[:, :-1]
+        if not self.dynamics.continuous:
             matrix = (matrix - self.linear.readout[:, :-1]) / self.dt
         texts = {}
         for name, row in zip(self.state_names, matrix, strict=False):
@@ -124,25 +131,27 @@ class KoopmanModel:
             texts[name] = text.replace("+ -", "- ") or "0"
         return texts
 
-    def members(self, count: int = MEMBERS) -> list[Motion]:
+    def members(self, count: int = MEMBERS) -> list[Dynamics]:
         """Return motions learned from resampled data; none if a large model was saved without."""
-        for matrix in self.knowledge.members(count)[len(self._members) :]:
-            self._members.append(replace(self.motion, matrix=matrix))
+        for matrix in self.components.members(count)[len(self._members) :]:
+            self._members.append(replace(self.dynamics, matrix=matrix))
         return self._members[:count]
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """The warnings on structure and on excitation, if either is due."""
-        if misfit := trust.misfit_warning(self.knowledge.misfit, self.motion):
+        if misfit := trust.misfit_warning(self.components.misfit, self.dynamics):
             return tuple(misfit)
         noisy = (self.extent.noise > 1e-5 * self.extent.rms).any()
         poor = self.rank < self.summary.unknowns or self.condition > 1e7
         members = (
             self.members(2 * _FEW_MEMBERS)
-            if (noisy or poor) and self.knowledge.cheap_to_resample
+            if (noisy or poor) and self.components.cheap_to_resample
             else []
         )
-        return tuple(trust.excitation_warning(self.motion, members, self.extent) if members else ())
+        return tuple(
+            trust.excitation_warning(self.dynamics, members, self.extent) if members else ()
+        )
 
     @public
     def predict(
@@ -164,9 +173,9 @@ class KoopmanModel:
         steps = max(1, math.ceil(min(positive("duration", duration) / self.dt, 1e15) - 1e-6))
         times = sample_times(steps * self.dt, self.dt, len(start) * (MEMBERS if band else 1))
         if method == "relift":
-            x = self.motion.run(start, times)
+            x = self.dynamics.run(start, times)
         else:
-            bound = self.motion.bound_from(start)
+            bound = self.dynamics.bound_from(start)
             x = self.linear.run(lifted, len(times), self.space.centre, bound)
         lost = np.flatnonzero(np.isnan(x[:, 0]))
         diverged_at = float(times[lost[0]]) if lost.size else None
@@ -179,7 +188,7 @@ class KoopmanModel:
             vouched = (
                 method == "relift"
                 and self.dictionary.structure
-                and self.knowledge.cheap_to_resample
+                and self.components.cheap_to_resample
             )
             others = (
                 [member.run(start, times) for member in self.members(_FEW_MEMBERS)]
@@ -221,7 +230,7 @@ class KoopmanModel:
         if not (members := self.members()):
             raise GridkoopError("This model was too large to be saved with what a band needs.")
         runs = np.array([member.run(start, times) for member in members])
-        misfit = self.knowledge.misfit
+        misfit = self.components.misfit
         unexplained = misfit.excess * np.sqrt(times / misfit.seconds)[:, None]
         half = half_width(runs, level, unexplained)
         middle = runs.mean(axis=0)
@@ -231,7 +240,7 @@ class KoopmanModel:
     @public
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically. It holds numbers and names, and no code."""
-        storage.write(path, self.motion, self.extent, self.knowledge.stored(), self.summary)
+        storage.write(path, self.dynamics, self.extent, self.components.stored(), self.summary)
 
 
 @public

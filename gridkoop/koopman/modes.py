@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.koopman.dynamics import Motion
-from gridkoop.koopman.state_space import Space
-from gridkoop.system.calculus import jacobian, rest_point
+from gridkoop.koopman.dynamics import Dynamics
+from gridkoop.koopman.state_space import StateSpace
+from gridkoop.system.calculus import find_equilibrium, jacobian
 
 
 def damping_pct(eigenvalues: ComplexArray) -> FloatArray:
@@ -16,23 +16,27 @@ def damping_pct(eigenvalues: ComplexArray) -> FloatArray:
     return np.asarray(-100 * eigenvalues.real / np.where(size > 1e-9, size, np.nan))
 
 
-def learned_jacobian(motion: Motion, size: FloatArray) -> FloatArray:
-    """Return the Jacobian at the learned rest, for data that moves each state by about `size`."""
-    space = motion.dictionary.space
+def learned_jacobian(dynamics: Dynamics, size: FloatArray) -> FloatArray:
+    """Return the Jacobian at the learned equilibrium, for data that moves each state by about
+    `size`.
+    """
+    space = dynamics.dictionary.space
     centre = space.centre
 
     def drift(z: FloatArray) -> FloatArray:
         x = centre + z * size
         # With no infinite bus, a grid may settle at another speed, with all angles turning alike.
-        return space.relative(motion(x) if motion.continuous else motion(x) - x) / size
+        return space.relative(dynamics(x) if dynamics.continuous else dynamics(x) - x) / size
 
     # The cutoff leaves the common angle alone: only noise gives it a restoring force.
-    found = rest_point(drift, np.zeros(len(centre)), cutoff=1e-4)[0]
+    found = find_equilibrium(drift, np.zeros(len(centre)), cutoff=1e-4)[0]
     point = centre + size * (found if np.abs(found).max() < 3 else 0)
-    return jacobian(motion, point, size)
+    return jacobian(dynamics, point, size)
 
 
-def mode_table(slope: FloatArray, dt: float | None, space: Space, shown: int, real: bool) -> Any:
+def mode_table(
+    slope: FloatArray, dt: float | None, space: StateSpace, shown: int, real: bool
+) -> Any:
     """Return the modes of dx/dt = `slope`·x, or with a step `dt` of that map, slowest first."""
     import pandas as pd
 

@@ -8,14 +8,14 @@ import sympy
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.system.model import Model
 
 
 class Signals(Model):
     """Recorded signals in a model's place, for dictionaries that need no equations."""
 
-    def __init__(self, names: Sequence[str], space: Space | None = None) -> None:
+    def __init__(self, names: Sequence[str], space: StateSpace | None = None) -> None:
         self.name = "the recording"
         self._states = tuple(map(sympy.Symbol, names))
         self._centre: FloatArray = np.zeros(len(names))
@@ -26,7 +26,7 @@ class Signals(Model):
             self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
 
     @cached_property
-    def _rest(self) -> tuple[FloatArray, bool]:
+    def _equilibrium(self) -> tuple[FloatArray, bool]:
         return self._centre, False
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:

@@ -9,7 +9,7 @@ from gridkoop.system.model import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class StateSpace:
     """The states of a system. With `floating`, no infinite bus holds the common angle."""
 
     case: str
@@ -24,9 +24,9 @@ class Space:
     frequency_hz: float | None
 
     @staticmethod
-    def of(model: Model) -> "Space":
+    def of(model: Model) -> "StateSpace":
         floating = len(model.angles) > 1 and not model.watch.references
-        return Space(
+        return StateSpace(
             model.name,
             tuple(model.state_names),
             model.units,

@@ -14,12 +14,12 @@ from gridkoop.compiled.opcodes import CALL_PREFIX
 from gridkoop.compiled.tape import Tape
 from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.files import PathLike, existing_file, write_atomically
-from gridkoop.koopman.components import Stored
+from gridkoop.koopman.components import StoredComponents
 from gridkoop.koopman.dictionary import Dictionary
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.linear import LinearModel
-from gridkoop.koopman.measurement_map import Sensors
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.measurement_map import MeasurementMap
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
 from gridkoop.registry import registry
 
@@ -42,8 +42,10 @@ class Summary:
     warnings: tuple[str, ...]
 
 
-def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summary: Summary) -> None:
-    dictionary, space = motion.dictionary, motion.dictionary.space
+def write(
+    path: PathLike, dynamics: Dynamics, extent: Extent, stored: StoredComponents, summary: Summary
+) -> None:
+    dictionary, space = dynamics.dictionary, dynamics.dictionary.space
     header = {
         "kind": _KIND,
         "format": FORMAT,
@@ -52,14 +54,14 @@ def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summar
             key: getattr(dictionary, key) for key in ("name", "names", "structure", "delays")
         },
         "tape": vars(dictionary.tape),
-        "motion": {"continuous": motion.continuous, "dt": motion.dt, "bound": motion.bound},
+        "motion": {"continuous": dynamics.continuous, "dt": dynamics.dt, "bound": dynamics.bound},
         "summary": asdict(summary) | {"condition": repr(summary.condition)},
         "misfit_seconds": stored.misfit.seconds,
     }
     # Members differ from the motion only where it has terms, which for a large grid is rarely.
-    members = np.reshape(stored.matrices, (len(stored.matrices), motion.matrix.size))
-    varying = np.flatnonzero((members != motion.matrix.ravel()).any(axis=0))
-    arrays = {"motion": motion.matrix, "members": members[:, varying], "members_at": varying}
+    members = np.reshape(stored.matrices, (len(stored.matrices), dynamics.matrix.size))
+    varying = np.flatnonzero((members != dynamics.matrix.ravel()).any(axis=0))
+    arrays = {"motion": dynamics.matrix, "members": members[:, varying], "members_at": varying}
     arrays |= {f"extent_{key}": value for key, value in vars(extent).items()}
     arrays |= {
         f"misfit_{key}": getattr(stored.misfit, key) for key in ("error", "expected", "moved")
@@ -69,10 +71,15 @@ def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summar
     if stored.linear is not None:
         arrays |= {f"linear_{key}": getattr(stored.linear, key) for key in (*_SQUARES, "readout")}
     for relifted, key in _SENSORS.items():
-        if sensors := stored.maps[relifted]:
-            header[key] = {"names": sensors.names, "tape": vars(sensors.terms.tape)}
-            arrays |= {f"{key}_matrix": sensors.matrix, f"{key}_error": sensors.error}
-            arrays |= {} if sensors.spread is None else {f"{key}_spread": sensors.spread}
+        if measurement_map := stored.maps[relifted]:
+            header[key] = {"names": measurement_map.names, "tape": vars(measurement_map.terms.tape)}
+            arrays |= {
+                f"{key}_matrix": measurement_map.matrix,
+                f"{key}_error": measurement_map.error,
+            }
+            arrays |= (
+                {} if measurement_map.spread is None else {f"{key}_spread": measurement_map.spread}
+            )
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("header.json", json.dumps(header))
@@ -82,7 +89,7 @@ def write(path: PathLike, motion: Motion, extent: Extent, stored: Stored, summar
     write_atomically(path, buffer.getvalue())
 
 
-def read(path: PathLike) -> tuple[Motion, Extent, Stored, Summary]:
+def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
     file = existing_file(path, MAX_BYTES)
     try:
         with zipfile.ZipFile(file) as archive:
@@ -147,10 +154,10 @@ class _Reader:
                 )
         return tape
 
-    def _space(self) -> Space:
+    def _space(self) -> StateSpace:
         data = self._header["space"]
         everything = np.arange(self._n)
-        return Space(
+        return StateSpace(
             str(data["case"]),
             tuple(map(str, data["names"])),
             tuple(map(str, data["units"])),
@@ -163,7 +170,7 @@ class _Reader:
             data["frequency_hz"] and float(data["frequency_hz"]),
         )
 
-    def _sensors(self, key: str, space: Space) -> Sensors | None:
+    def _measurement_map(self, key: str, space: StateSpace) -> MeasurementMap | None:
         if key not in self._header:
             return None
         names, tape = (
@@ -171,7 +178,7 @@ class _Reader:
             self._tape(self._header[key]["tape"]),
         )
         terms = Dictionary(space, tape, [f"term {k}" for k in range(len(tape.outputs))], None)
-        return Sensors(
+        return MeasurementMap(
             names,
             terms,
             self._array(f"{key}_matrix", len(terms), len(names)),
@@ -181,7 +188,7 @@ class _Reader:
             else None,
         )
 
-    def model(self) -> tuple[Motion, Extent, Stored, Summary]:
+    def model(self) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
         header, n, space = self._header, self._n, self._space()
         carriers = self._array("carriers", n, 3) if self._has("carriers") else None
         dictionary = Dictionary(
@@ -194,7 +201,7 @@ class _Reader:
             or not 0 < settings["dt"] < np.inf
         ):
             raise ValueError("its header does not agree with itself")
-        motion = Motion(
+        dynamics = Dynamics(
             dictionary,
             self._array("motion", n, size + 1),
             bool(settings["continuous"]),
@@ -204,24 +211,26 @@ class _Reader:
         varying = self._array("members_at", None).astype(int)
         members = []
         for values in self._array("members", None, len(varying))[:1000]:
-            members.append(motion.matrix.copy())
+            members.append(dynamics.matrix.copy())
             members[-1].flat[varying] = values
         linear = None
         if self._has("linear_matrix"):
             squares = {key: self._array(f"linear_{key}", size, size) for key in _SQUARES}
             linear = LinearModel(
-                readout=self._array("linear_readout", n, size + 1), dt=motion.dt, **squares
+                readout=self._array("linear_readout", n, size + 1), dt=dynamics.dt, **squares
             )
         errors = [self._array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
-        maps = {relifted: self._sensors(key, space) for relifted, key in _SENSORS.items()}
+        maps = {relifted: self._measurement_map(key, space) for relifted, key in _SENSORS.items()}
         rms, largest, noise = (
             self._array(f"extent_{key}", n) for key in ("rms", "largest", "noise")
         )
         stated = header["summary"]
         return (
-            motion,
+            dynamics,
             Extent(rms, largest, noise, self._array("extent_anchors", None, n)),
-            Stored(Misfit(float(header["misfit_seconds"]), *errors), linear, members, maps),
+            StoredComponents(
+                Misfit(float(header["misfit_seconds"]), *errors), linear, members, maps
+            ),
             Summary(
                 **stated
                 | {"condition": float(stated["condition"]), "warnings": tuple(stated["warnings"])}

@@ -77,14 +77,14 @@ def domain(call: sympy.Expr) -> sympy.Basic | None:
 def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
     """Return the Lie derivative of `expression`, unevaluated, so that powers stay as they are.
 
-    `known` maps each state to its rate, and gathers the derivative of every part on the way.
+    `known` maps each state to its derivative, and gathers the derivative of every part on the way.
     """
     if expression not in known and not expression.is_Atom:
-        rates = [along(argument, known) for argument in expression.args]
+        derivatives = [along(argument, known) for argument in expression.args]
         terms = [
-            sympy.Mul(rate, *_slope(expression, position), evaluate=False)
-            for position, rate in enumerate(rates)
-            if rate != 0
+            sympy.Mul(derivative, *_slope(expression, position), evaluate=False)
+            for position, derivative in enumerate(derivatives)
+            if derivative != 0
         ]
         known[expression] = sympy.Add(*terms, evaluate=False)
     return known.get(expression, sympy.S.Zero)

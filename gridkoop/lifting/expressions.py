@@ -12,10 +12,10 @@ def checked_equations(equations: object) -> dict[sympy.Symbol, sympy.Expr]:
     if not isinstance(equations, Mapping) or not equations:
         raise GridkoopError("Equations are a mapping from each state's symbol to its derivative.")
     checked = {}
-    for state, rate in equations.items():
+    for state, derivative in equations.items():
         if not isinstance(state, sympy.Symbol):
             raise GridkoopError(f"The state {state!r} is not a sympy Symbol.")
-        checked[state] = as_expression(rate, f"The equation of {state}")
+        checked[state] = as_expression(derivative, f"The equation of {state}")
     if len({state.name for state in checked}) < len(checked):
         raise GridkoopError("Two states have the same name.")
     return checked

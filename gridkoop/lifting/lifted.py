@@ -31,8 +31,8 @@ class Lifted:
         self._monomials: list[Monomial] = []
         self._quadratic: list[Polynomial] | None = None
         if quadratic:
-            rates = [ring.rate(index) for index in range(len(ring.variables))]
-            self._monomials, self._quadratic = quadratize(rates)
+            derivatives = [ring.derivative(index) for index in range(len(ring.variables))]
+            self._monomials, self._quadratic = quadratize(derivatives)
         taken = {
             symbol.name for pair in equations.items() for e in pair for symbol in e.free_symbols
         }
@@ -52,20 +52,24 @@ class Lifted:
     def equations(self) -> dict[sympy.Symbol, sympy.Expr]:
         """The derivative of every symbol, as a polynomial. Very long ones are left factored."""
         if self._quadratic is not None:
-            rates = [poly.to_sympy(rate, self.symbols) for rate in self._quadratic]
-            return dict(zip(self.symbols, rates, strict=True))
-        rates = []
+            derivatives = [
+                poly.to_sympy(derivative, self.symbols) for derivative in self._quadratic
+            ]
+            return dict(zip(self.symbols, derivatives, strict=True))
+        derivatives = []
         for index, variable in enumerate(self._ring.variables):
-            if not variable.arguments or self._ring.rate_size(index) <= _LONGEST_EXPANDED:
-                rates.append(poly.to_sympy(self._ring.rate(index), self.symbols))
+            if not variable.arguments or self._ring.derivative_size(index) <= _LONGEST_EXPANDED:
+                derivatives.append(poly.to_sympy(self._ring.derivative(index), self.symbols))
                 continue
-            rate = sympy.S.Zero
+            derivative = sympy.S.Zero
             for slope, argument in zip(variable.slopes, variable.arguments, strict=True):
                 partials = poly.gradient(argument).items()
-                inner = sympy.Add(*(poly.to_sympy(p, self.symbols) * rates[v] for v, p in partials))
-                rate += poly.to_sympy(slope, self.symbols) * inner
-            rates.append(rate)
-        return dict(zip(self.symbols, rates, strict=True))
+                inner = sympy.Add(
+                    *(poly.to_sympy(p, self.symbols) * derivatives[v] for v, p in partials)
+                )
+                derivative += poly.to_sympy(slope, self.symbols) * inner
+            derivatives.append(derivative)
+        return dict(zip(self.symbols, derivatives, strict=True))
 
     @cached_property
     def domain(self) -> tuple[sympy.Basic, ...]:
@@ -103,8 +107,8 @@ class Lifted:
             raise GridkoopError("Coefficients belong to the quadratic form: lift(quadratic=True).")
         n = len(self.symbols)
         entries: list[list[tuple[float, int, int]]] = [[], [], []]
-        for row, rate in enumerate(self._quadratic):
-            for monomial, value in rate.items():
+        for row, derivative in enumerate(self._quadratic):
+            for monomial, value in derivative.items():
                 number = sympy.sympify(value).subs(parameters or {})
                 if number.free_symbols:
                     names = listing(sorted(map(str, number.free_symbols)))

@@ -15,7 +15,9 @@ from gridkoop.lifting.polynomialize import Polynomialization, Variable
 
 MAX_OBSERVABLES = 50_000
 MAX_DEEP_OBSERVABLES = 8_000
-_LONG = 60  # a rate with more terms is kept whole; a sum with a quarter as many gets a short name
+_LONG = (
+    60  # a derivative with more terms is kept whole; a sum with a quarter as many gets a short name
+)
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class Observables:
             found |= terms
         grouped: dict[str, sympy.Expr] = {}
         # Only an equation such as dδ/dt = ω is free of coefficients, which an observable must be.
-        rates = {
+        derivatives = {
             state: ring.variables[next(iter(field))[0]].expression
             for state, field in zip(ring.equations, ring.fields, strict=True)
             if self._is_one_state(field)
@@ -132,12 +134,12 @@ class Observables:
                 label = f"d{self._short_name(index)}/dt" if long else self._sum_label(difference)
                 for monomial in self.span(variable.slopes[0]):
                     grouped[f"({label})*{self._label(monomial)}"] = factor * self._product(monomial)
-            elif depth == 1 and ring.rate_size(index) > _LONG:
-                if (rate := elementary.along(variable.expression, rates)) != 0:
-                    grouped[f"d/dt {self._labels[index]}"] = rate
+            elif depth == 1 and ring.derivative_size(index) > _LONG:
+                if (derivative := elementary.along(variable.expression, derivatives)) != 0:
+                    grouped[f"d/dt {self._labels[index]}"] = derivative
             else:
-                _check_depth(ring.rate_size(index), MAX_OBSERVABLES, depth)
-                found |= self.span(ring.rate(index))
+                _check_depth(ring.derivative_size(index), MAX_OBSERVABLES, depth)
+                found |= self.span(ring.derivative(index))
         fresh = list(found)
         for _ in range(depth - 1):
             fresh = self._deepen(found, fresh, depth)
@@ -162,17 +164,19 @@ class Observables:
         return all(len(field) == len(m) == 1 and m[0] < self._states for m in field) and bool(field)
 
     def _difference(self, variable: Variable) -> Polynomial | None:
-        """Return the rate of an argument such as δi − δj, if it is one such as ωi − ωj."""
+        """Return the derivative of an argument such as δi − δj, if it is one such as ωi − ωj."""
         argument = variable.arguments[0]
         if len(variable.arguments) > 1 or sum(map(bool, argument)) < 2:
             return None
         if any(len(m) > 1 or m[0] >= self._states for m in argument if m):
             return None
-        rates = [self._ring.fields[m[0]] for m in argument if m]
-        gains = {value for rate in rates for value in rate.values()}
-        if len(gains) != 1 or not all(self._is_one_state(rate) for rate in rates if rate):
+        derivatives = [self._ring.fields[m[0]] for m in argument if m]
+        gains = {value for derivative in derivatives for value in derivative.values()}
+        if len(gains) != 1 or not all(
+            self._is_one_state(derivative) for derivative in derivatives if derivative
+        ):
             return None
-        difference = poly.scale(self._ring.derivative(argument), ratio(1, gains.pop()))
+        difference = poly.scale(self._ring.lie_derivative(argument), ratio(1, gains.pop()))
         at_centre = sum(value * self._centre[m[0]] for m, value in difference.items())
         return difference if len(difference) > 1 and abs(at_centre) < 1e-7 else None
 
@@ -183,7 +187,7 @@ class Observables:
         for monomial in fresh:
             for variable in dict.fromkeys(monomial):
                 if variable not in spans:
-                    spans[variable] = self.span(self._ring.rate(variable))
+                    spans[variable] = self.span(self._ring.derivative(variable))
                 rest = poly.without(monomial, variable)
                 for term in spans[variable]:
                     found |= dict.fromkeys(self._independent(poly.times(rest, term)))

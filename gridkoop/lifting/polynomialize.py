@@ -35,7 +35,8 @@ class _RefusedError(Exception):
 
 
 class Polynomialization:
-    """An ODE in polynomial form. `variables` starts with the states; `fields` are their rates.
+    """An ODE in polynomial form. `variables` starts with the states; `fields` are their
+    derivatives.
 
     `forms` are further expressions, written in the same variables.
     """
@@ -61,7 +62,7 @@ class Polynomialization:
         }
         self._named: dict[Hashable, int] = {}
         self._models: dict[Hashable, tuple[Polynomial, sympy.Expr, Coefficient]] = {}
-        self._rates: dict[int, Polynomial] = {}
+        self._derivatives: dict[int, Polynomial] = {}
         self._inverses: dict[int, int] = {}
         self._generation, closed = 0, len(self.variables)
         for state, equation in self.equations.items():
@@ -81,25 +82,27 @@ class Polynomialization:
         except _RefusedError as refusal:
             raise GridkoopError("Cannot lift {}: {}".format(*refusal.args)) from None
 
-    def rate(self, index: int) -> Polynomial:
+    def derivative(self, index: int) -> Polynomial:
         """Return the expanded time derivative of a variable."""
         if index < len(self.fields):
             return self.fields[index]
-        if index not in self._rates:
+        if index not in self._derivatives:
             variable = self.variables[index]
-            parts = zip(variable.slopes, map(self.derivative, variable.arguments), strict=True)
-            self._rates[index] = self._cancel(poly.add(*(poly.multiply(*part) for part in parts)))
-        return self._rates[index]
+            parts = zip(variable.slopes, map(self.lie_derivative, variable.arguments), strict=True)
+            self._derivatives[index] = self._cancel(
+                poly.add(*(poly.multiply(*part) for part in parts))
+            )
+        return self._derivatives[index]
 
-    def derivative(self, polynomial: Polynomial) -> Polynomial:
+    def lie_derivative(self, polynomial: Polynomial) -> Polynomial:
         partials = poly.gradient(polynomial).items()
-        return poly.add(*(poly.multiply(partial, self.rate(v)) for v, partial in partials))
+        return poly.add(*(poly.multiply(partial, self.derivative(v)) for v, partial in partials))
 
-    def rate_size(self, index: int) -> int:
-        """Return an upper bound on the number of terms in a rate, without expanding it."""
-        if index < len(self.fields) or index in self._rates:
-            return len(self.rate(index))
-        variable, size = self.variables[index], functools.cache(self.rate_size)
+    def derivative_size(self, index: int) -> int:
+        """Return an upper bound on the number of terms in a derivative, without expanding it."""
+        if index < len(self.fields) or index in self._derivatives:
+            return len(self.derivative(index))
+        variable, size = self.variables[index], functools.cache(self.derivative_size)
         return sum(
             len(slope) * sum(size(v) for monomial in argument for v in set(monomial))
             for slope, argument in zip(variable.slopes, variable.arguments, strict=True)

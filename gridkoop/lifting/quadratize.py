@@ -1,7 +1,7 @@
 """From polynomial to quadratic-linear form, by taking monomials as further variables.
 
 Why it ends: let the pool be every divisor of every term of the system. The derivative of a
-pool monomial m has terms (m/x)·t, with t a term in the rate of x, so each is a product of two
+pool monomial m has terms (m/x)·t, with t a term in the derivative of x, so each is a product of two
 pool monomials. The search takes from the pool only what it needs, and then a bounded branch
 and bound looks for a smaller set.
 
@@ -25,17 +25,19 @@ _SEARCH_SIZE = 12  # larger sets are kept as they are found
 _MOST_DIVISORS = 2_000
 
 
-def quadratize(rates: Sequence[Polynomial]) -> tuple[list[Monomial], list[Polynomial]]:
-    """Return the monomials that become variables, and all rates, of degree two at most."""
-    if all(len(monomial) <= 2 for rate in rates for monomial in rate):
-        return [], list(rates)
-    search = _Search(rates)
+def quadratize(derivatives: Sequence[Polynomial]) -> tuple[list[Monomial], list[Polynomial]]:
+    """Return the monomials that become variables, and all derivatives, of degree two at most."""
+    if all(len(monomial) <= 2 for derivative in derivatives for monomial in derivative):
+        return [], list(derivatives)
+    search = _Search(derivatives)
     added = sorted(map(_unpack, search.best()), key=lambda monomial: (len(monomial), monomial))
     names: dict[int, Monomial] = {0: ()}
-    names |= {_pack(m): (i,) for i, m in enumerate([*((v,) for v in range(len(rates))), *added])}
+    names |= {
+        _pack(m): (i,) for i, m in enumerate([*((v,) for v in range(len(derivatives))), *added])
+    }
 
-    def rewritten(rate: Polynomial) -> Polynomial:
-        return poly.collect((factored(monomial), value) for monomial, value in rate.items())
+    def rewritten(derivative: Polynomial) -> Polynomial:
+        return poly.collect((factored(monomial), value) for monomial, value in derivative.items())
 
     def factored(monomial: Monomial) -> Monomial:
         if len(monomial) <= 2:
@@ -44,11 +46,13 @@ def quadratize(rates: Sequence[Polynomial]) -> tuple[list[Monomial], list[Polyno
         part = next(part for part in names if packed - part in names)
         return poly.times(names[part], names[packed - part])
 
-    derivatives = [
-        poly.add(*(poly.multiply(p, rates[v]) for v, p in poly.gradient({monomial: 1}).items()))
+    added_derivatives = [
+        poly.add(
+            *(poly.multiply(p, derivatives[v]) for v, p in poly.gradient({monomial: 1}).items())
+        )
         for monomial in added
     ]
-    return added, [rewritten(rate) for rate in (*rates, *derivatives)]
+    return added, [rewritten(derivative) for derivative in (*derivatives, *added_derivatives)]
 
 
 def _pack(monomial: Monomial) -> int:
@@ -72,10 +76,10 @@ def _divisors(packed: int) -> Iterator[int]:
 
 
 class _Search:
-    def __init__(self, rates: Sequence[Polynomial]) -> None:
-        self._terms = [[_pack(monomial) for monomial in rate] for rate in rates]
-        self._given = {0, *(_pack((variable,)) for variable in range(len(rates)))}
-        self._high = [_pack(m) for rate in rates for m in rate if len(m) > 2]
+    def __init__(self, derivatives: Sequence[Polynomial]) -> None:
+        self._terms = [[_pack(monomial) for monomial in derivative] for derivative in derivatives]
+        self._given = {0, *(_pack((variable,)) for variable in range(len(derivatives)))}
+        self._high = [_pack(m) for derivative in derivatives for m in derivative if len(m) > 2]
         self._steps = _SEARCH_STEPS
 
     def best(self) -> set[int]:

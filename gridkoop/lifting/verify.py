@@ -26,9 +26,9 @@ def verify(
     Both sides are written in the states, one by sympy's derivatives, and their difference is
     reduced to zero by the identities among the variables, such as sin² + cos² = 1.
     """
-    rates = dict(original)
+    derivatives = dict(original)
     for symbol, equation in equations.items():
-        expected = elementary.along(variables.get(symbol, symbol), rates)
+        expected = elementary.along(variables.get(symbol, symbol), derivatives)
         # Evaluated, u^0.3·u^-1 would merge into a power that is no variable.
         sides = (expected, substituted(equation, variables))
         used = sorted(

@@ -13,7 +13,7 @@ from gridkoop.errors import GridkoopError
 Stamp = tuple[Sequence[int], ComplexArray]
 
 
-class Network:
+class KronReduction:
     """Kron reduction to the machines' internal nodes: I = Y·[E, 1].
 
     The last column of Y is the current that the infinite buses drive. A switching changes the

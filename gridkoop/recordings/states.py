@@ -169,11 +169,11 @@ def _convert(
                 stated = all(of_angles) and all(of_speeds)
                 tried = "the stated units" if stated else "rad and rad/s, as no units are stated"
                 raise GridkoopError(
-                    f"In {tried}, the speeds are not the rates of the angles. They would be "
+                    f"In {tried}, the speeds are not the derivatives of the angles. They would be "
                     f"with --angle-unit {angle} --speed-unit {speed}."
                 )
     raise GridkoopError(
-        "The speeds are not the rates of the angles, in any units. Check --map, the unit of "
+        "The speeds are not the derivatives of the angles, in any units. Check --map, the unit of "
         f"time, the case's {hz:g} Hz, and that the angles are in the synchronous frame, not "
         "against a machine."
     )

@@ -9,7 +9,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.system.trajectory import Trajectory
@@ -18,7 +18,7 @@ _MOST_ROWS = 40
 Limits = tuple[FloatArray, FloatArray] | None
 
 
-def _curves(run: Trajectory, space: Space, limits: Limits, caption: str) -> Picture:
+def _curves(run: Trajectory, space: StateSpace, limits: Limits, caption: str) -> Picture:
     groups = drawing.state_groups(len(run.names), space.angles.tolist(), space.speeds.tolist())
 
     def draw(figure: Any) -> None:
@@ -72,7 +72,7 @@ def _series(run: Trajectory) -> dict[str, Any]:
     return {"names": run.names, "t": run.t, "x": run.x, "notes": run.notes}
 
 
-def simulation_document(run: Trajectory, space: Space, disturbance: str) -> Document:
+def simulation_document(run: Trajectory, space: StateSpace, disturbance: str) -> Document:
     blocks = [
         Text(f"Simulated {disturbance}."),
         _curves(run, space, None, "The simulated states."),
@@ -86,7 +86,7 @@ def simulation_document(run: Trajectory, space: Space, disturbance: str) -> Docu
 
 def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> Document:
     summary, modes = koopman.summary, koopman.modes()
-    radius = None if koopman.motion.continuous else koopman.spectral_radius
+    radius = None if koopman.dynamics.continuous else koopman.spectral_radius
     text = (
         f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by "
         f"{summary.estimator} on {summary.samples:,} samples: "
@@ -102,7 +102,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
         Table("Learned modes", ["frequency, Hz", "damping, %", "most in"], rows),
     ]
     learned = koopman.equations() if equations else {}
-    blocks += [Text(f"d/dt {name} = {rate}") for name, rate in learned.items()]
+    blocks += [Text(f"d/dt {name} = {text}") for name, text in learned.items()]
     blocks += notes([*stated, *koopman.space.notes]) + notes(
         koopman.warnings, "warning", brief=False
     )
@@ -125,7 +125,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     )
 
 
-def prediction_document(run: Prediction, space: Space, level: float | None) -> Document:
+def prediction_document(run: Prediction, space: StateSpace, level: float | None) -> Document:
     limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
     caption = "The predicted states" + (f", with {100 * level:g} % bands." if level else ".")
     blocks = [
@@ -148,7 +148,9 @@ def prediction_document(run: Prediction, space: Space, level: float | None) -> D
     )
 
 
-def estimate_document(run: Estimate, space: Space, stated: list[str], rank: int | None) -> Document:
+def estimate_document(
+    run: Estimate, space: StateSpace, stated: list[str], rank: int | None
+) -> Document:
     rejected, seen = run.downweighted(), int(np.isfinite(run.weights.x).sum())
     text = (
         f"{len(run.t):,} frames of {len(run.weights.names)} channels; {len(rejected):,} of "

@@ -27,13 +27,13 @@ def _text(expression: Any) -> str:
 
 def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
     variables = {str(symbol): _text(value) for symbol, value in lifted.variables.items()}
-    equations = {str(symbol): _text(rate) for symbol, rate in lifted.equations.items()}
+    equations = {str(symbol): _text(derivative) for symbol, derivative in lifted.equations.items()}
     domain = [_text(condition) for condition in lifted.domain]
     blocks: list[Block] = [
         Text(f"{len(equations) - len(variables)} states and {len(variables)} new variables.")
     ]
     blocks += [Text(f"{name} = {value}") for name, value in variables.items()]
-    blocks += [Text(f"d/dt {name} = {rate}") for name, rate in equations.items()]
+    blocks += [Text(f"d/dt {name} = {derivative}") for name, derivative in equations.items()]
     blocks += [Text(f"Valid where {condition}.") for condition in domain] + notes(stated)
     return Document(
         f"The lifted system of {case}",
@@ -73,8 +73,8 @@ def as_latex(lifted: Lifted) -> str:
 
     lines = [f"{tex(symbol)} &= {tex(value)}" for symbol, value in lifted.variables.items()]
     lines += [
-        rf"\frac{{d}}{{dt}} {tex(symbol)} &= {tex(rate)}"
-        for symbol, rate in lifted.equations.items()
+        rf"\frac{{d}}{{dt}} {tex(symbol)} &= {tex(derivative)}"
+        for symbol, derivative in lifted.equations.items()
     ]
     lines += [rf"&\text{{where }} {tex(condition)}" for condition in lifted.domain]
     return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}\n"

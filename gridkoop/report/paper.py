@@ -151,15 +151,20 @@ def _figure_1(result: Reproduction, figure: Any) -> None:
         portrait.plot(*start, "kD", markersize=5)
         portrait.annotate(f"case {case}", start, xytext=(5, 4), textcoords="offset points")
     portrait.legend(loc="lower left", frameon=True)
-    run, rest = result.known, result.smib.equilibrium
+    run, equilibrium = result.known, result.smib.equilibrium
     known.plot(
-        run.t, run.x[:, 0] - rest[0], color=drawing.GREY, linewidth=4, alpha=0.5, label="simulator"
+        run.t,
+        run.x[:, 0] - equilibrium[0],
+        color=drawing.GREY,
+        linewidth=4,
+        alpha=0.5,
+        label="simulator",
     )
     for label, style in (("Lie", "-"), ("p2", "--")):
         if koopman := result.columns[label].koopman:
             known.plot(
                 run.t,
-                koopman.predict(run.x[0], run.t[-1], "linear").x[:, 0] - rest[0],
+                koopman.predict(run.x[0], run.t[-1], "linear").x[:, 0] - equilibrium[0],
                 style,
                 label=label,
             )
@@ -168,20 +173,20 @@ def _figure_1(result: Reproduction, figure: Any) -> None:
 
 
 def _figure_2(result: Reproduction, figure: Any) -> None:
-    panels, rest = figure.subplots(2, 2, sharex=True), result.smib.equilibrium[0]
+    panels, equilibrium = figure.subplots(2, 2, sharex=True), result.smib.equilibrium[0]
     for k, (test, (top, bottom)) in enumerate(zip(result.tests, panels.T, strict=True)):
         top.plot(
             test.t,
-            test.x[:, 0] - rest,
+            test.x[:, 0] - equilibrium,
             color=drawing.GREY,
             linewidth=4,
             alpha=0.5,
             label="simulator",
         )
-        top.plot(test.t, result.columns["Lie"].estimates[k][:, 0] - rest, "C0", label="Lie")
+        top.plot(test.t, result.columns["Lie"].estimates[k][:, 0] - equilibrium, "C0", label="Lie")
         top.plot(
             test.t,
-            result.columns[paper.RELIFTED].estimates[k][:, 0] - rest,
+            result.columns[paper.RELIFTED].estimates[k][:, 0] - equilibrium,
             "k--",
             linewidth=0.8,
             label=paper.RELIFTED,

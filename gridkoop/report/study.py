@@ -55,7 +55,11 @@ def study_document(study: Study) -> Document:
         )
     if len(model.states) == 2:
         blocks.append(
-            Picture("Phase portrait, in deviations from rest.", partial(_portrait, study), (8, 4.6))
+            Picture(
+                "Phase portrait, in deviations from equilibrium.",
+                partial(_portrait, study),
+                (8, 4.6),
+            )
         )
     data = {
         "case": model.name,
@@ -114,7 +118,7 @@ def _row(outcome: Outcome, angles: bool) -> dict[str, Any]:
         "rank": koopman.rank,
         "condition": koopman.condition,
         "spectral_radius": None
-        if koopman.motion.continuous and outcome.method != "linear"
+        if koopman.dynamics.continuous and outcome.method != "linear"
         else koopman.spectral_radius,
     }
 
@@ -224,11 +228,13 @@ def _shapes(study: Study, figure: Any) -> None:
 
 
 def phase_plane(axes: Any, model: Model, spans: FloatArray) -> None:
-    """Draw the flow of two states about their rest, and the edge of the region of attraction."""
+    """Draw the flow of two states about their equilibrium, and the edge of the region of
+    attraction.
+    """
     x, y = (np.linspace(-span, span, 41) for span in spans)
     grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    rates = np.ma.masked_invalid(model.rhs(model.centre + grid)).T.reshape(2, 41, 41)
-    axes.streamplot(x, y, *rates, color="#c9ced6", linewidth=0.6, arrowsize=0.6)
+    derivatives = np.ma.masked_invalid(model.rhs(model.centre + grid)).T.reshape(2, 41, 41)
+    axes.streamplot(x, y, *derivatives, color="#c9ced6", linewidth=0.6, arrowsize=0.6)
     if model.angles.size:
         region = region_of_attraction(model, model.state_names, list(spans), 101)
         axes.contour(

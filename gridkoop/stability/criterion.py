@@ -60,7 +60,7 @@ class Criterion:
 
     def __str__(self) -> str:
         limit = f"{math.degrees(self.limit):g}°" if self.in_degrees else f"{self.limit:g}"
-        what = "rotor angles" if self.in_degrees else "deviations from rest"
+        what = "rotor angles" if self.in_degrees else "deviations from equilibrium"
         return (
             f"{what} stay within {limit} of one another until {self.horizon:g} s, for a fault at "
             f"{self.start:g} s"

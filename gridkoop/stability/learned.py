@@ -9,7 +9,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import Flow
 from gridkoop.errors import GridkoopError, listing, warn
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.parallel import one_thread
@@ -63,30 +63,30 @@ def learned_clearing_time(
     check_match(after, learned)
     case = _reconciled(model, after, learned)
 
-    def trial(motion: Motion, fitted: Model) -> Trial:
+    def trial(dynamics: Dynamics, fitted: Model) -> Trial:
         def aftermath(x: FloatArray, seconds: float) -> Flow:
-            return motion.follow(x, seconds, after.watch, criterion.limit)
+            return dynamics.follow(x, seconds, after.watch, criterion.limit)
 
         return Trial(fitted, fault, criterion, aftermath)
 
-    own = trial(learned.motion, case.model)
+    own = trial(learned.dynamics, case.model)
     result, loss = own.result()
     loss = own.longest + 1 if loss is None else loss
     messages, interval = [*learned.doubts, *case.warnings], None
     notes = [*result.notes, *learned.space.notes]
 
-    def loss_of(motion: Motion, fitted: Model) -> int:
-        return nearby_loss(trial(motion, fitted).stable, own.longest, min(loss, own.longest))
+    def loss_of(dynamics: Dynamics, fitted: Model) -> int:
+        return nearby_loss(trial(dynamics, fitted).stable, own.longest, min(loss, own.longest))
 
     if members := learned.members():
         losses = np.array([loss_of(*pair) for pair in zip(members, case.members, strict=True)])
         # Resampling does not show the error of a structure that does not fit.
-        unexplained = math.hypot(learned.knowledge.misfit.share, _AMPLIFIED * case.unexplained)
+        unexplained = math.hypot(learned.components.misfit.share, _AMPLIFIED * case.unexplained)
         half = float(half_width(losses, level, min(unexplained, 1) * loss))
         # Where resampling shifts the answer, the truth may lie as far to the other side.
         middle, shift = losses.mean(), abs(losses.mean() - loss)
         low, high = round(min(middle - half, loss - shift)), round(max(middle + half, loss + shift))
-        rivals = [(name, loss_of(learned.motion, rival)) for name, rival in case.rivals]
+        rivals = [(name, loss_of(learned.dynamics, rival)) for name, rival in case.rivals]
         if beyond := dict.fromkeys(
             name for name, other in rivals if not low - 1 <= other <= high + 1
         ):

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import listing, within_limit
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.system.model import Model
 
@@ -77,7 +77,7 @@ class _Fit:
         probes = max(MAX_SLOPES // 5 // (n * count + 1), 30)
         within_limit("Too many numbers to fit the case", probes * n * count, MAX_SLOPES)
         self._probes = learned.extent.anchors[:probes]
-        self._target = learned.motion.rates(self._probes)
+        self._target = learned.dynamics.derivatives(self._probes)
         self._size = np.sqrt(np.mean(self._target**2, axis=0)) + 1e-300
         self._noise = np.hypot(self._scatter(learned.members()), _FLOOR * self._size)
         # A state's errors lie in the span of its own terms, so that many rows are independent.
@@ -88,8 +88,8 @@ class _Fit:
         self.change: FloatArray = np.zeros(count)
         self.unexplained = 0.0
 
-    def _scatter(self, members: Sequence[Motion]) -> FloatArray:
-        gaps = np.array([member.rates(self._probes) - self._target for member in members])
+    def _scatter(self, members: Sequence[Dynamics]) -> FloatArray:
+        gaps = np.array([member.derivatives(self._probes) - self._target for member in members])
         if not len(gaps):
             return np.zeros(len(self._size))
         return np.asarray(
@@ -184,11 +184,11 @@ class _Fit:
                 if cost < self._cost + _RIVAL_COST:
                     yield self.variation.names[k], change
 
-    def redrawn(self, member: Motion, seed: int) -> FloatArray:
+    def redrawn(self, member: Dynamics, seed: int) -> FloatArray:
         """Return the changes for a resampled motion, had the case been another likely one.
 
         The second draw carries into the interval whatever the data does not reveal.
         """
         spread = np.where(self._doubt < _FREE, self._doubt, 0.0)
         expected = np.random.default_rng([3, seed]).normal(0, np.minimum(spread, 0.3))
-        return self._descend(member.rates(self._probes), self.change, expected, 6)[0]
+        return self._descend(member.derivatives(self._probes), self.change, expected, 6)[0]

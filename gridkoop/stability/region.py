@@ -12,7 +12,7 @@ from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Watch, follow
 from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
 from gridkoop.stability.criterion import MAX_HORIZON
@@ -57,14 +57,14 @@ def region_of_attraction(
     horizon: float = 10.0,
     progress: Progress | None = None,
 ) -> Region:
-    """Try `points` × `points` starts, within ±`spans` of rest in two `states`.
+    """Try `points` × `points` starts, within ±`spans` of equilibrium in two `states`.
 
     A start returns if, at the `horizon`, no angle has slipped a pole; for a system with no
     angles, if it has come within a tenth of the spans. Spans default to 3 rad and 20 rad/s.
     """
     if not isinstance(system, KoopmanModel):
         check_model(system)
-    space = system.space if isinstance(system, KoopmanModel) else Space.of(system)
+    space = system.space if isinstance(system, KoopmanModel) else StateSpace.of(system)
     default = (
         [space.angles[0], space.speeds[0]] if space.speeds.size else [0, 1][: len(space.names)]
     )
@@ -84,7 +84,7 @@ def region_of_attraction(
 
     def fate(start: FloatArray) -> tuple[bool, bool]:
         if isinstance(system, KoopmanModel):
-            flow = system.motion.follow(start, horizon, watch, limit)
+            flow = system.dynamics.follow(start, horizon, watch, limit)
         else:
             flow = follow(system.program, start, horizon, system.scale, watch, limit)
         if flow.stopped is not None:

@@ -107,7 +107,7 @@ def _row(model: Model, criterion: Criterion, item: tuple[str, Fault]) -> dict[st
 def _every_fault(model: Model) -> list[Fault]:
     if not isinstance(model, GridModel):
         return [Fault(name) for name in getattr(model, "faults", ())]
-    topology = model.plant.topology
+    topology = model.grid.topology
     return [
         Fault(topology.labels[bus], trip=topology.name(circuit))
         for circuit in topology.lines()

@@ -63,7 +63,9 @@ class Trial:
         with np.errstate(invalid="ignore"):
             self._within = np.logical_and.accumulate(model.watch(self._during.x) <= criterion.limit)
         if not self._within[0]:
-            raise GridkoopError(f"The criterion ({criterion}) fails at rest, before any fault.")
+            raise GridkoopError(
+                f"The criterion ({criterion}) fails at equilibrium, before any fault."
+            )
         self.outcome = functools.cache(self._outcome)
 
     def _simulated(self, x: FloatArray, seconds: float) -> Flow:

@@ -13,7 +13,7 @@ from gridkoop.koopman.dictionary import Dictionary, dictionary
 from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
 from gridkoop.koopman.modes import damping_pct
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 from gridkoop.studies.scenarios import describe
 from gridkoop.system.events import Scenario
 from gridkoop.system.model import Model
@@ -43,7 +43,7 @@ class Outcome:
 @dataclass(frozen=True, eq=False)
 class Study:
     model: Model
-    space: Space
+    space: StateSpace
     disturbance: str
     training: list[Trajectory]
     truth: Trajectory
@@ -79,7 +79,7 @@ def run_study(
     training = sample(after, duration=scenario.train_duration, dt=scenario.dt, **sampling)
     if after.separation_limit and after.watch(truth.x).max() > after.separation_limit:
         notes.append("The system does not survive this disturbance, so errors grow without bound.")
-    space, outcomes = Space.of(after), []
+    space, outcomes = StateSpace.of(after), []
     count = len(model.angles) if model.frequency_hz else 0
     lie = "lie" if count <= _MOST_FULLY_COUPLED else f"lie:couplings={_MOST_PAIRS // count}"
     for name in names or (lie, *BASELINES):
@@ -146,7 +146,7 @@ def _outcomes(
     # The study lays these warnings out itself: a baseline is there to fail.
     with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
         koopman = fit(training, observables, chosen)
-        for method in METHODS[: 1 if wide and koopman.motion.continuous else 2]:
+        for method in METHODS[: 1 if wide and koopman.dynamics.continuous else 2]:
             prediction = koopman.predict(truth.x[0], truth.t[-1], method)
             errors = koopman.space.distance(prediction.x, truth.x)
             largest = None if prediction.diverged_at is not None else float(errors.max())

@@ -41,7 +41,7 @@ SETTINGS = {
     "Inertia": "M = 10/ωs. The appendix states 20/ωs, but its coefficients and Table III need 10.",
     "Training, one machine": "The paper's lattice of 45 starts; 160 steps of 5 ms each; no noise.",
     "Training, 39 buses": (
-        "45 starts drawn within ±0.5 rad and ±1 rad/s of rest, seed 0; 160 steps."
+        "45 starts drawn within ±0.5 rad and ±1 rad/s of equilibrium, seed 0; 160 steps."
     ),
     "Monomials": "Without a constant for one machine, with one for 39 buses: the paper's counts.",
     "Radial centres": "Drawn uniformly within the training starts' box, seed 0.",

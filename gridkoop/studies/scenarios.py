@@ -22,7 +22,7 @@ def default_scenario(model: Model) -> Scenario:
     if scenario.fault or scenario.deviation:
         return scenario
     if isinstance(model, GridModel):
-        largest = max(model.machines, key=lambda unit: unit.site.power.real)
+        largest = max(model.machines, key=lambda plant: plant.site.power.real)
         return replace(scenario, fault=near_critical(model, largest.site.bus, None))
     return replace(scenario, deviation=tuple(2 * model.spread(0.5, 1.0, None)))
 
@@ -60,6 +60,6 @@ def describe(scenario: Scenario, model: Model) -> str:
             f"{'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"
         )
     moved = zip(model.state_names, scenario.deviation or (), strict=False)
-    return "a start away from rest by " + (
+    return "a start away from equilibrium by " + (
         ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"
     )

@@ -1,4 +1,4 @@
-"""Jacobians and points of rest of any function that takes many points at once."""
+"""Jacobians and equilibria of any function that takes many points at once."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ def jacobian(function: BatchFunction, x: FloatArray, scale: FloatArray | float =
     return np.asarray((8 * (up - down) - (far_up - far_down)).T / (12 * steps))
 
 
-def rest_point(
+def find_equilibrium(
     function: BatchFunction, guess: FloatArray, *, cutoff: float = 1e-11
 ) -> tuple[FloatArray, bool]:
     """Return a zero of `function` near `guess`, and whether it is one.

@@ -18,7 +18,7 @@ from gridkoop.compiled.program import Program
 from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
-from gridkoop.system.calculus import jacobian, rest_point, typical_size
+from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
 from gridkoop.system.events import BranchName, Event, Fault, Scenario, Trip
 from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
 from gridkoop.system.states import as_start, as_states, position
@@ -98,8 +98,8 @@ class Model:
 
     @property
     def equilibrium(self) -> FloatArray:
-        centre, at_rest = self._rest
-        if not at_rest:
+        centre, converged = self._equilibrium
+        if not converged:
             raise GridkoopError(
                 f"No equilibrium of {self.name} was found. Give one, or start from an x0."
             )
@@ -108,7 +108,7 @@ class Model:
     @property
     def centre(self) -> FloatArray:
         """The equilibrium or, for a system without one, a point at which it is defined."""
-        return self._rest[0].copy()
+        return self._equilibrium[0].copy()
 
     def rhs(self, x: ArrayLike) -> FloatArray:
         """Return dx/dt at one state (n,) or at many (samples, n)."""
@@ -159,7 +159,7 @@ class Model:
         return np.ones(len(self._states))
 
     @cached_property
-    def _rest(self) -> tuple[FloatArray, bool]:
+    def _equilibrium(self) -> tuple[FloatArray, bool]:
         raise NotImplementedError
 
     @cached_property
@@ -249,8 +249,8 @@ class EquationModel(Model):
             self._check_guess(self._guess)
 
     def _check_guess(self, guess: FloatArray) -> None:
-        found, at_rest = self._rest
-        if not at_rest:
+        found, converged = self._equilibrium
+        if not converged:
             raise GridkoopError(
                 f"{guess.tolist()} is not an equilibrium (the derivatives there are "
                 f"{self.rhs(guess).tolist()}), and none was found near it."
@@ -263,9 +263,9 @@ class EquationModel(Model):
         return self._ode.program(self._values)
 
     @cached_property
-    def _rest(self) -> tuple[FloatArray, bool]:
+    def _equilibrium(self) -> tuple[FloatArray, bool]:
         if self._guess is not None:
-            return rest_point(self.program, self._guess)
+            return find_equilibrium(self.program, self._guess)
         return search_equilibrium(self.program, len(self._states))
 
     @property
@@ -305,7 +305,9 @@ class EquationModel(Model):
             values |= self.faults[str(event.bus)]
         if not values:
             return self
-        return self._changed(_values=self._values | values, _rest=self._rest, topology="faulted")
+        return self._changed(
+            _values=self._values | values, _equilibrium=self._equilibrium, topology="faulted"
+        )
 
     @cached_property
     def watch(self) -> Watch:

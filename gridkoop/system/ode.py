@@ -13,7 +13,7 @@ from gridkoop.compiled.tape import record
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.lifting.expressions import as_expression, checked_equations
 from gridkoop.lifting.structure import Structure, generic_value, with_generic_coefficients
-from gridkoop.system.calculus import jacobian, rest_point, typical_size
+from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
 from gridkoop.system.trajectory import as_numbers
 
 
@@ -78,10 +78,10 @@ def search_equilibrium(program: Program, n: int) -> tuple[FloatArray, bool]:
     defined = [start for start in starts if np.isfinite(program(start[None])).all()]
     unstable = []
     for start in defined:
-        point, at_rest = rest_point(program, start)
+        point, converged = find_equilibrium(program, start)
         slope = jacobian(program, point, typical_size(point))
         # Far out, a decaying term such as e^-x underflows and passes for zero.
-        if at_rest and np.isfinite(slope).all() and np.abs(point).max() < 1e9:
+        if converged and np.isfinite(slope).all() and np.abs(point).max() < 1e9:
             point[np.abs(point) < 1e-13] = 0.0
             if np.linalg.eigvals(slope).real.max() <= 1e-7 * np.abs(slope).max():
                 return point, True

@@ -107,7 +107,8 @@ def sample(
     spread: float | Mapping[str, float] | None = None,
     noise: float | tuple[float, float] = 0.0,
 ) -> list[Trajectory]:
-    """Return `runs` runs that start uniformly within ±`angle` rad and ±`speed` rad/s of rest.
+    """Return `runs` runs that start uniformly within ±`angle` rad and ±`speed` rad/s of
+    equilibrium.
 
     Other states start within ±`spread`, one number or one for each name; the default is a tenth
     of `angle` on a grid, and `angle` elsewhere. `noise` is a standard deviation added to every

@@ -8,7 +8,9 @@ import gridkoop as gk
 
 
 def structured(data: gk.TrainingData, width: float | None) -> gk.VectorField:
-    """Regress each state's rate on its own terms, or on all if the dictionary has no structure."""
+    """Regress each state's derivative on its own terms, or on all if the dictionary has no
+    structure.
+    """
     dictionary, states = data.dictionary, len(data.dictionary.space.names)
     groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for state, terms in enumerate(dictionary.structure or [list(range(len(dictionary)))] * states):
@@ -17,9 +19,9 @@ def structured(data: gk.TrainingData, width: float | None) -> gk.VectorField:
     problems = [
         (list(terms), own, data.regression(len(terms), len(own))) for terms, own in groups.items()
     ]
-    for values, rates in data.weak_form(width):
+    for values, derivatives in data.weak_form(width):
         for terms, own, regression in problems:
-            regression.add(values[:, terms], rates[:, own])
+            regression.add(values[:, terms], derivatives[:, own])
     matrix = np.zeros((states, len(dictionary)))
     for terms, own, regression in problems:
         if not regression.rows:

@@ -39,12 +39,15 @@ class Classical(gk.Machine):
 
     def equations(self, x: Any, p: Any, terminal: gk.Terminal) -> dict[str, Any]:
         pm = x.pm if self.governor else p.pm
-        rates = {"delta": x.omega, "omega": (p.ws * (pm - terminal.p) - p.D * x.omega) / (2 * p.H)}
+        derivatives = {
+            "delta": x.omega,
+            "omega": (p.ws * (pm - terminal.p) - p.D * x.omega) / (2 * p.H),
+        }
         if self.exciter:
-            rates["efd"] = (p.KA * (p.vref - terminal.v) - x.efd) / p.TA
+            derivatives["efd"] = (p.KA * (p.vref - terminal.v) - x.efd) / p.TA
         if self.governor:
-            rates["pm"] = (p.pref - x.omega / (p.ws * p.R) - x.pm) / p.TG
-        return rates
+            derivatives["pm"] = (p.pref - x.omega / (p.ws * p.R) - x.pm) / p.TG
+        return derivatives
 
     def initial(self, p: Any, voltage: complex, current: complex) -> dict[str, float]:
         delta = cmath.phase(voltage + 1j * getattr(p, "xq", p.xd1) * current)

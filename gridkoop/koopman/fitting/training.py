@@ -137,24 +137,26 @@ class TrainingData:
         return regression
 
     def weak_form(self, width: float | None = None) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """Yield blocks of g and of dx/dt, each averaged under bumps `width` s wide."""
+        """Yield blocks of g and of dx/dt, each averaged under test functions `width` s wide."""
         width = self.width if width is None else positive("width", width)
         rows = max(10 * _BLOCK // len(self.dictionary), int(8 * width / self.dt) + 16)
         overlap = weak_form.natural_overlap([(run.t, run.x) for run in self.kept], width)
         for chunk in self._chunks():
-            terms, rates, held = [], [], 0
+            terms, derivatives, held = [], [], 0
             for run in chunk:
                 for first in range(0, len(run.t), rows):
                     x = run.x[first : first + rows]
-                    weights, slopes = weak_form.bumps(run.t[first : first + rows], width, overlap)
+                    weights, slopes = weak_form.test_functions(
+                        run.t[first : first + rows], width, overlap
+                    )
                     terms.append(weights @ self.dictionary.values(x))
-                    rates.append(slopes @ x)
-                    held += len(rates[-1])
+                    derivatives.append(slopes @ x)
+                    held += len(derivatives[-1])
                     if held > rows:
-                        yield np.concatenate(terms), np.concatenate(rates)
-                        terms, rates, held = [], [], 0
+                        yield np.concatenate(terms), np.concatenate(derivatives)
+                        terms, derivatives, held = [], [], 0
             if held:
-                yield np.concatenate(terms), np.concatenate(rates)
+                yield np.concatenate(terms), np.concatenate(derivatives)
 
     def regression(self, columns: int, targets: int) -> Regression:
         """Return an empty least-squares problem, to `add` blocks of rows to."""

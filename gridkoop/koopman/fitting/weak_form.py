@@ -1,4 +1,4 @@
-"""The weak form: integrals against smooth bumps, so that no derivative of data is taken."""
+"""The weak form: integrals against test functions, so that data is never differentiated."""
 
 import functools
 from collections.abc import Sequence
@@ -14,13 +14,15 @@ LEAST_SAMPLES = 7
 _DEGREE = 7
 
 
-def bumps(t: FloatArray, width: float, overlap: int) -> tuple[Any, Any]:
-    """Return sparse W and D, one row a bump, with W·(dx/dt) = D·x for smooth x at times `t`."""
-    return _bumps((t - t[0]).tobytes(), width, overlap)
+def test_functions(t: FloatArray, width: float, overlap: int) -> tuple[Any, Any]:
+    """Return sparse W and D, one row a test function, with W·(dx/dt) = D·x for smooth x at times
+    `t`.
+    """
+    return _test_functions((t - t[0]).tobytes(), width, overlap)
 
 
 @functools.lru_cache(maxsize=64)
-def _bumps(stamps: bytes, width: float, overlap: int) -> tuple[Any, Any]:
+def _test_functions(stamps: bytes, width: float, overlap: int) -> tuple[Any, Any]:
     t = np.frombuffer(stamps)
     width = min(width, t[-1])
     if len(t) < LEAST_SAMPLES:
@@ -33,7 +35,7 @@ def _bumps(stamps: bytes, width: float, overlap: int) -> tuple[Any, Any]:
         )
         - 1
     )
-    # A bump stretched far beyond its width lies across a gap.
+    # A test function stretched far beyond its width lies across a gap.
     fits = t[last] - t[first] <= 1.5 * max(width, (LEAST_SAMPLES - 1) * np.median(np.diff(t)))
     first, last = first[fits], last[fits]
     rows, columns, weights, slopes = [], [], [], []
@@ -65,18 +67,19 @@ def _rules(t: FloatArray) -> tuple[FloatArray, FloatArray]:
     # The least change to the slope rule that makes it exact; this is what absorbs uneven stamps.
     defect = np.einsum("wk,wkd->wd", weight, derived) - np.einsum("wk,wkd->wd", slope, basis)
     slope = slope + np.einsum("wdk,wd->wk", np.linalg.pinv(basis), defect)
-    # Each bump counts as much as its noise allows, so that one over a hole counts for little.
+    # Each test function counts as much as its noise allows, so that one over a hole counts for
+    # little.
     size = np.linalg.norm(slope / half, axis=1, keepdims=True)
     return weight / size, slope / half / size
 
 
 def natural_overlap(runs: Sequence[tuple[FloatArray, FloatArray]], width: float) -> int:
-    """Return how many bumps cover each instant: four, or more where the data is short."""
+    """Return how many test functions cover each instant: four, or more where the data is short."""
     return int(np.clip(600 * width / sum(t[-1] - t[0] for t, _ in runs), 4, 32))
 
 
 def natural_width(runs: Sequence[tuple[FloatArray, FloatArray]], step: float) -> float:
-    """Return a bump width of about a third of the faster swings' period."""
+    """Return a test function's width of about a third of the faster swings' period."""
     longest = max(len(t) for t, _ in runs)
     lags = np.unique(np.geomspace(1, max(longest // 3, 2), 24).astype(int))
     some = [x[:5000] for _, x in runs[:8] if len(x) > lags[-1]]

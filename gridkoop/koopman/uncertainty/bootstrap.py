@@ -15,7 +15,7 @@ _LEAST_RUNS = 10
 _BIAS_PAIRS = 2
 
 
-class Resampler:
+class Bootstrap:
     """Refits on resampled data. `refit` maps data to the matrix of its motion.
 
     Ten runs or more are drawn with replacement; fewer get fresh noise of the size that they show.

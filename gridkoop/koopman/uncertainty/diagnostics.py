@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.arrays import FloatArray
-from gridkoop.koopman.dynamics import Motion
+from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.training import TrainingData
-from gridkoop.koopman.state_space import Space
+from gridkoop.koopman.state_space import StateSpace
 
 _ANCHORS = 200
 _TRIALS = 48
@@ -33,7 +33,7 @@ class Extent:
         rms = np.sqrt(np.mean(moved**2, axis=0))
         return Extent(rms.clip(floor), moved.max(axis=0).clip(floor), data.noise, states[picks])
 
-    def reach(self, space: Space, x: FloatArray) -> float:
+    def reach(self, space: StateSpace, x: FloatArray) -> float:
         """Return how many times further from the centre `x` goes than the data did."""
         ratios = np.abs(space.relative(x - space.centre)) / self.largest
         return float(np.nanmax(ratios))
@@ -52,7 +52,7 @@ class Misfit:
     moved: FloatArray
 
     @staticmethod
-    def of(data: TrainingData, motion: Motion) -> "Misfit":
+    def of(data: TrainingData, dynamics: Dynamics) -> "Misfit":
         steps = max(1, min(round(data.width / data.dt), max(len(run.t) for run in data.kept) - 1))
         random, n = np.random.default_rng(0), len(data.noise)
         runs = [run for run in data.kept if len(run.t) > steps]
@@ -62,7 +62,7 @@ class Misfit:
             first = random.integers(len(t) - steps)
             if (span := t[first + steps] - t[first]) < 3 * steps * data.dt:
                 rows.append((x[first], x[first + steps]))
-                spans.append(span if motion.continuous else round(span / data.dt) * data.dt)
+                spans.append(span if dynamics.continuous else round(span / data.dt) * data.dt)
         if not rows:
             return Misfit(steps * data.dt, np.zeros(n), np.zeros(n), np.ones(n))
         starts, ends = np.array(rows).transpose(1, 0, 2)
@@ -71,7 +71,7 @@ class Misfit:
         with np.errstate(all="ignore"):
             for length in np.unique(lengths):
                 group = both[:, lengths == length]
-                both[:, lengths == length] = motion.advance(
+                both[:, lengths == length] = dynamics.advance(
                     group.reshape(-1, n), length * data.dt
                 ).reshape(group.shape)
             error, spread, moved = (
