@@ -8,11 +8,31 @@ from collections.abc import Iterable
 
 
 class GridkoopError(Exception):
-    """Base of every error that input can cause."""
+    """Base of every error that input can cause. Its one message names the cause.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> try:
+    ...     gk.load_case("ne93")
+    ... except gk.GridkoopError as error:
+    ...     print(error)
+    Unknown case 'ne93'. Did you mean 'ne39'? See: gridkoop list
+    """
 
 
 class IslandingError(GridkoopError):
-    """A trip splits the grid, so there is no common synchronous motion to study."""
+    """A trip splits the grid, so there is no common synchronous motion to study.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> try:
+    ...     gk.load_case("wscc9").without("1-4")
+    ... except gk.IslandingError as error:
+    ...     print(error)
+    Opening 1-4 islands the grid: it cuts off bus 1, with machine 1.
+    """
 
 
 class PluginError(GridkoopError):
@@ -41,7 +61,15 @@ class OutOfMemoryError(GridkoopError, MemoryError):
 
 
 class GridkoopWarning(UserWarning):
-    """A result exists, but there is a stated reason to doubt it."""
+    """A result exists, but there is a stated reason to doubt it. Its ``warnings`` keep the text.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=gk.GridkoopWarning):
+    ...     run = gk.simulate(gk.load_case("smib"))
+    """
 
 
 def warn(message: str) -> str:

@@ -4,14 +4,44 @@ The first line of a factory's docstring is its summary in `gridkoop list`.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import pluggy
 
 hookspec = pluggy.HookspecMarker("gridkoop")
-hookimpl = pluggy.HookimplMarker("gridkoop")
+_marker = pluggy.HookimplMarker("gridkoop")
+Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 Factories = Mapping[str, Callable[..., Any]]
+
+
+@overload
+def hookimpl(function: Hook, **options: Any) -> Hook: ...
+@overload
+def hookimpl(function: None = None, **options: Any) -> Callable[[Hook], Hook]: ...
+def hookimpl(function: Any = None, **options: Any) -> Any:
+    """Mark a plugin's function as a hook.
+
+    Parameters
+    ----------
+    function : callable
+        Named for its hook, such as ``gridkoop_cases``. It returns factories by name.
+    **options
+        Those of pluggy's own marker: specname, optionalhook, tryfirst and trylast.
+
+    Returns
+    -------
+    callable
+        The same function.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> @gk.hookimpl
+    ... def gridkoop_cases():
+    ...     return {"light": lambda: gk.load_case("smib").tuned({"H": 3})}
+    """
+    return _marker(function, **options)
 
 
 @hookspec

@@ -201,12 +201,31 @@ def registry() -> Registry:
 def register(
     plugin: object = None, name: str | None = None, **provided: hookspecs.Factories
 ) -> str:
-    """Register a plugin at run time, and return its name.
+    """Register a plugin at run time.
 
-    `plugin` is a module or object with hooks, or the path of a Python file. Without one,
-    keywords give the factories: `register(dictionaries={"mine": mine})`. Registering a name
-    again replaces the earlier plugin, so a notebook cell can be run twice. A faulty plugin
-    is reported by a `GridkoopWarning`.
+    Registering a name again replaces the earlier plugin, so a notebook cell can be run twice. A
+    faulty plugin is reported by a `GridkoopWarning`.
+
+    Parameters
+    ----------
+    plugin : module, object or path, optional
+        Something with hooks, or a Python file.
+    name : str, optional
+        What messages call it.
+    **provided : mapping of str to callable
+        In the plugin's place, factories by name under cases, machines, dictionaries, estimators,
+        readers or functions.
+
+    Returns
+    -------
+    str
+        The plugin's name.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.register(cases={"mine": lambda: gk.load_case("smib").tuned({"H": 3})})
+    'registered mine'
     """
     if (plugin is None) == (not provided):
         raise GridkoopError("Give register() a plugin, or keywords such as dictionaries={...}.")

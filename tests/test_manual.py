@@ -1,6 +1,5 @@
 """The manual's examples run, and its reference is complete."""
 
-import doctest
 import re
 
 import pytest
@@ -16,12 +15,6 @@ RUNNABLE = [page for page in PAGES if {"sh", "python", "pycon"} & {b[0] for b in
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, cli):
     run_page(page, cli)
-
-
-def test_docstring_examples_run():
-    from gridkoop.lifting import lifted
-
-    assert doctest.testmod(lifted) == (0, 3)
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -58,3 +59,21 @@ CHANGED = [page for page in sorted((RELEASE / "manual").iterdir()) if blocks(pag
 @pytest.mark.parametrize("page", CHANGED, ids=lambda page: page.name)
 def test_the_released_manual_runs_unchanged(page, cli):
     run_page(page, cli)
+
+
+def test_a_journal_left_in_the_cache_resumes_and_is_not_taken_for_another_case(case):
+    Path("cache").mkdir()
+    shutil.copy(RELEASE / "wscc9.jsonl", "cache/screen-0123.jsonl")
+    other = case("wscc9").tuned({"H_2": 7})
+    assert gk.screen(other, journal="cache").attrs["resumed"] == 0
+    with pytest.raises(gk.GridkoopError, match="another case"):
+        gk.screen(other, journal="cache/screen-0123.jsonl")
+    assert gk.screen(case("wscc9"), journal="cache").attrs["resumed"] == 12
+    assert not list(Path("cache").iterdir())
+
+
+def test_a_model_is_saved_under_the_keys_that_the_release_used():
+    gk.load(RELEASE / "edmd.gk").save("again.gk")
+    with zipfile.ZipFile(RELEASE / "edmd.gk") as then, zipfile.ZipFile("again.gk") as now:
+        assert set(now.namelist()) == set(then.namelist())
+        assert json.loads(now.read("header.json")) == json.loads(then.read("header.json"))

@@ -12,6 +12,7 @@ from gridkoop.assessment.ringdown.modal import Modal, modal_analysis
 from gridkoop.assessment.ringdown.sliding import SLIDING_COLUMNS, track
 from gridkoop.assessment.signals import waveform_hz
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, Verdict, judge
+from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, within_limit
 from gridkoop.parallel import one_thread
 from gridkoop.public import public
@@ -28,7 +29,7 @@ _LONG_RECORD = 60.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Assessment:
+class Assessment(Plottable):
     """What `assess` found. `modes` is strongest first; `notes` lists what was done to the data."""
 
     file: str
@@ -57,7 +58,12 @@ class Assessment:
     separation: Trajectory | None
 
     def __repr__(self) -> str:
-        return f"<Assessment: {self.verdict}, {len(self.modes)} modes. {self.reason}>"
+        modes = [
+            f"\n{m.frequency_hz:.3f} Hz, {m.damping_pct:.1f} % damping"
+            for m in self.modes.itertuples()
+        ]
+        head = f"<Assessment: {self.verdict}, {len(self.modes)} modes. {self.reason}>"
+        return "".join([head, *modes, *(f"\nWarning: {warning}" for warning in self.warnings)])
 
 
 @public
@@ -70,11 +76,35 @@ def assess(
     band: tuple[float, float] = (0.05, 5.0),
     sliding: float | None = None,
 ) -> Assessment:
-    """Assess a recording, a DataFrame or a file.
+    """Give the verdict, the modes and the coherent groups of a recording, with no model.
 
-    `window` (s) and `channels` (a regular expression) choose where modes within `band` (Hz) are
-    sought; the verdict always takes all rotor angles over the whole record. `sliding` is the
-    length in s of windows that follow the strongest mode; a long record gets them unasked.
+    Parameters
+    ----------
+    recording : Trajectory, DataFrame or path
+        A simulator's run, or PMU data.
+    window : (float, float), optional
+        Where to seek modes, in s. The verdict always takes the whole record.
+    channels : str, optional
+        A regular expression for the channels in which to seek them.
+    min_damping : float
+        Flag modes with less, in per cent.
+    band : (float, float)
+        The frequencies to seek, in Hz.
+    sliding : float, optional
+        The length in s of windows that follow the strongest mode; a long record gets them unasked.
+
+    Returns
+    -------
+    Assessment
+        With ``verdict``, ``reason``, ``max_separation_deg``, ``groups``, ``notes``, ``warnings``,
+        and a table of ``modes``, strongest first.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> result = gk.assess(gk.simulate(gk.load_case("smib"), 8.0, x0=[0.5, 0.0]))
+    >>> result.verdict, result.modes.frequency_hz.round(2).tolist()
+    ('stable', [1.41])
     """
     import pandas as pd
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gridkoop.arrays import FloatArray
 from gridkoop.calibration.parameter_fit import ParameterFit
+from gridkoop.display import Summarised
 from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
 from gridkoop.koopman.fitting import weak_form
 from gridkoop.koopman.fitting.runs import Run, typical_step, usable_runs
@@ -25,7 +26,7 @@ _WIDEST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Calibration(Summarised):
     """`table` has each parameter's `case`, `estimate`, `low` and `high`; `model` is tuned."""
 
     table: Any
@@ -38,10 +39,33 @@ class Calibration:
 def calibrate(
     model: Model, data: Trajectory | Iterable[Trajectory], level: float = 0.9
 ) -> Calibration:
-    """Estimate H and D (of equations, the parameters) from runs with no event in them.
+    """Estimate a model's `Model.tunable` parameters from recorded states.
 
-    The fit is in weak form. Intervals come from the noise that the data shows, widened where
-    the model leaves more unexplained than that.
+    The fit is in weak form. Intervals come from the noise that the data shows, widened where the
+    model leaves more unexplained than that.
+
+    Parameters
+    ----------
+    model : Model
+        The case, whose network is taken as known.
+    data : Trajectory or iterable of Trajectory
+        Runs of every state, with no event in them.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    Calibration
+        With the tuned ``model``, ``warnings``, and a ``table`` of each parameter's ``case``,
+        ``estimate``, ``low`` and ``high``, in the case's units.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> run = gk.simulate(model.tuned({"H": 4.0}), x0=[1.0, 0.0])
+    >>> round(gk.calibrate(model, run).model.tunable()["H"], 2)
+    4.0
     """
     import pandas as pd
 
@@ -125,7 +149,7 @@ def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
             "operating point or the machine model may differ from the case's, or the data may "
             "include an event."
         ]
-    judged = table[table.index.str.startswith("H")] if model.frequency_hz else table
+    judged = table.loc[model.decisive()]
     if loose := judged.index[judged.high - judged.low > _WIDEST * judged.estimate.abs()].tolist():
         return [f"Too little excitation: the data does not pin down {listing(loose)}."]
     return []

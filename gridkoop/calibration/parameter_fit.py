@@ -35,13 +35,7 @@ class ParameterFit:
         self.start = model.tunable()
         start = np.array(list(self.start.values()))
         self._sizes = np.where(start != 0, np.abs(start), 1.0)
-        # A grid's inertias stay positive and its dampings at zero or above; other systems are free.
-        inertia = np.array([name.startswith("H") for name in self.start], bool)
-        self._lowest = (
-            np.where(inertia, start / 100, 0.0)
-            if model.frequency_hz
-            else np.full(len(start), -np.inf)
-        )
+        self._lowest = np.array(list(model.lower_bounds().values()))
 
     def named(self, values: FloatArray) -> dict[str, float]:
         return dict(zip(self.start, values.tolist(), strict=True))

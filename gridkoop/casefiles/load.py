@@ -30,8 +30,28 @@ def load_case(
 ) -> Model:
     """Return the model of a registered case, or of a case file.
 
-    `machine` picks another generator model, for all machines or for some by name. `typical`
-    lets typical values stand in for missing machine data. `options` go to the case's plugin.
+    Parameters
+    ----------
+    case : str or path
+        A name from ``gridkoop list``, or the path of a case file.
+    machine : str or mapping, optional
+        A machine model for all machines, such as ``"two-axis:exciter"``, or one for each of some
+        machines by name.
+    typical : bool
+        Let typical values stand in for missing machine data.
+    **options
+        The keyword arguments of a registered case's own factory. The bundled cases take none.
+
+    Returns
+    -------
+    Model
+        At its equilibrium.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.load_case("wscc9").state_names[:3]
+    ['delta_1', 'delta_2', 'delta_3']
     """
     return _load(case, Path(), machine, typical, options, ())
 

@@ -77,7 +77,7 @@ def estimate(
                 f"{listing(kalman.channels, 6)}. Match them with --map CHANNEL=COLUMN."
             )
         for channel in (recording.channels[k] for k in found.values()):
-            if channel.stated and channel.unit != "pu" and koopman.space.frequency_hz:
+            if channel.stated and channel.unit != "pu" and koopman.space.is_grid:
                 raise GridkoopError(
                     f"'{channel.name}' is in {channel.unit}, and the filter takes pu on 100 MVA."
                 )

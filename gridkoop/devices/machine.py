@@ -9,11 +9,24 @@ import sympy
 
 @dataclass(frozen=True)
 class Parameter:
-    """A column of the machine table: positive, or with `may_be_zero` not negative.
+    """A parameter of a machine: a column of the machine table.
 
-    `typical`, on the machine's own rating, stands in for a missing value when the user asks for
-    that. On a fixed base the value goes with the rating to the power `scales`: 1 for an inertia,
-    -1 for an impedance or a droop, 0 for a time constant.
+    Parameters
+    ----------
+    unit : str
+        Such as "s" or "pu".
+    typical : float, optional
+        On the machine's own rating; it stands in for a missing value when the user asks for that.
+    may_be_zero : bool
+        Otherwise it must be positive.
+    scales : int
+        On a fixed base, the value goes with the rating to this power: 1 for an inertia, -1 for an
+        impedance or a droop, 0 for a time constant.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> inertia = gk.Parameter("s", typical=5.0, scales=1)
     """
 
     unit: str
@@ -24,7 +37,23 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Terminal:
-    """What the network gives back, in the machine's own d and q axes and on its own base."""
+    """What the network gives back to a machine: sympy expressions, in pu on its own base.
+
+    Attributes
+    ----------
+    id, iq, vd, vq
+        The current and the terminal voltage, in the machine's d and q axes.
+    p, q
+        The active and the reactive power at the terminal.
+    v
+        The magnitude of the terminal voltage.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> def equations(self, x, p, terminal: gk.Terminal):
+    ...     return {"delta": x.omega, "omega": p.ws * (p.pm - terminal.p) / (2 * p.H)}
+    """
 
     id: sympy.Expr
     iq: sympy.Expr
@@ -39,10 +68,41 @@ class Terminal:
 
 
 class Machine:
-    """One generator model: an internal voltage behind a reactance.
+    """One generator model: an internal voltage behind a reactance. A plugin subclasses it.
 
-    In each method `x` has the states as attributes, and `p` the parameters, the set points,
-    and `ws`, the synchronous speed in rad/s. The q axis lies at the angle `x.delta`.
+    In each method `x` has the states as attributes, and `p` the parameters, the set points, and
+    ``ws``, the synchronous speed in rad/s. All else is in pu on the machine's base.
+
+    Attributes
+    ----------
+    states : tuple of str
+        With ``delta``, the angle of the q axis in rad. One named ``omega`` is the speed deviation
+        in rad/s.
+    parameters : mapping of str to Parameter
+        The columns that it needs.
+    set_points : tuple of str
+        Constants that `initial` works out.
+    reactance : str
+        The parameter behind which the internal voltage stands.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import cmath
+    >>> class Swing(gk.Machine):
+    ...     parameters = {"H": gk.Parameter("s", 5.0), "xd1": gk.Parameter("pu", 0.25)}
+    ...     set_points = ("e", "pm")
+    ...     def voltage(self, x, p):
+    ...         return 0, p.e
+    ...     def equations(self, x, p, terminal):
+    ...         return {"delta": x.omega, "omega": p.ws * (p.pm - terminal.p) / (2 * p.H)}
+    ...     def initial(self, p, voltage, current):
+    ...         e, delta = cmath.polar(voltage + 1j * p.xd1 * current)
+    ...         power = (voltage * current.conjugate()).real
+    ...         return {"delta": delta, "omega": 0, "e": e, "pm": power}
+    >>> _ = gk.register(machines={"swing": Swing})
+    >>> gk.load_case("smib", machine="swing").tunable()
+    {'H': 5.0}
     """
 
     #: Must include `delta`; a state named `omega` is taken for the speed deviation in rad/s.

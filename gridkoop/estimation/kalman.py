@@ -58,11 +58,36 @@ class Estimate(Trajectory):
 
 
 class KalmanFilter:
-    """Estimates the state from PMU frames with noise of standard deviation `noise`.
+    """Estimates the state from PMU frames.
 
-    `noise` is one number, or one for each channel's name. `process_noise` (each state's drift
-    in one second, as a standard deviation) comes from the fit unless given. After a `step`, the
-    attributes `x`, `std`, `weights` and `lost` describe that frame.
+    Parameters
+    ----------
+    koopman : KoopmanModel
+        Fitted on runs with measurements.
+    noise : float or mapping of str to float
+        The measurements' standard deviation in pu, for all channels or for each.
+    method : {"relift", "linear"}
+        Filter the states, or as the paper does the observables.
+    robust : bool
+        Down-weight outliers.
+    process_noise : float or array_like of shape (n,), optional
+        Each state's drift in one second, as a standard deviation; by default from the fit.
+
+    Attributes
+    ----------
+    channels : list of str
+        The measurements that the model knows.
+    x, std, covariance, weights, lost
+        After a `step`: the state, its uncertainty, what each measurement counted for, and whether
+        the track is lost.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+    >>> gk.KalmanFilter(koopman, noise=0.01).channels
+    ['p', 'q']
     """
 
     @public
@@ -115,7 +140,25 @@ class KalmanFilter:
         return [self.channels.index(name) for name in names]
 
     def observability_rank(self, channels: Sequence[str] | None = None) -> int:
-        """Return how many of the linear model's observables the `channels` (all) can tell apart."""
+        """Return how many of the linear model's observables the measurements can tell apart.
+
+        Parameters
+        ----------
+        channels : sequence of str, optional
+            Those that are measured; by default all.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> gk.KalmanFilter(koopman).observability_rank()
+        7
+        """
         linear = (
             self._state_model
             if isinstance(self._state_model, Lifted)
@@ -125,7 +168,21 @@ class KalmanFilter:
 
     @public
     def reset(self, x0: ArrayLike | None = None, x0_std: ArrayLike | None = None) -> None:
-        """Start again: from `x0` at the next frame, or without one from the frames themselves."""
+        """Start again at the next frame.
+
+        Parameters
+        ----------
+        x0, x0_std : array_like of shape (n,), optional
+            The state then, and its standard deviation. Without one, the state is found from the
+            frames.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> gk.KalmanFilter(koopman).reset(model.equilibrium)
+        """
         space, extent = self._koopman.space, self._koopman.extent
         self.x = space.centre.copy() if x0 is None else as_start(x0, space.names)
         self.std = self._initialiser.prior if x0 is None else 0.02 * extent.rms
@@ -148,9 +205,27 @@ class KalmanFilter:
         return np.asarray(self._root @ self._root.T)
 
     def step(self, frame: ArrayLike | Mapping[str, float], t: float | None = None) -> FloatArray:
-        """Take in one frame, at time `t` or one model step after the last; return the state.
+        """Take in one frame.
 
-        A frame is an array in the order of `channels`, or a mapping or Series with any of them.
+        Parameters
+        ----------
+        frame : array_like or mapping
+            Values in pu: in the order of ``channels``, or any of them by name.
+        t : float, optional
+            Its time in s; by default one model step after the last.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The state.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> gk.KalmanFilter(koopman).step({"p": 0.8, "q": 0.15}).shape
+        (2,)
         """
         given: Any = frame
         if hasattr(given, "keys"):
@@ -175,9 +250,32 @@ class KalmanFilter:
     def run(
         self, measurements: Trajectory, x0: ArrayLike | None = None, x0_std: ArrayLike | None = None
     ) -> Estimate:
-        """Estimate the state at every frame. `x0` is the state at the first one, if it is known.
+        """Estimate the state at every frame.
 
         The few frames from which the filter finds the state are all estimated from all of them.
+
+        Parameters
+        ----------
+        measurements : Trajectory
+            Any of the ``channels``, in pu; NaN where missing.
+        x0, x0_std : array_like of shape (n,), optional
+            The state at the first frame, if it is known, and its standard deviation.
+
+        Returns
+        -------
+        Trajectory
+            The states, with ``std`` (frames, n), ``weights``, ``lost``, ``warnings`` and
+            ``downweighted()``.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> true = gk.simulate(model, 1.0, x0=[1.0, 0.0])
+        >>> estimate = gk.KalmanFilter(koopman).run(gk.measure(model, true))
+        >>> bool(abs(estimate.x - true.x)[:, 0].max() < 0.02)
+        True
         """
         if not isinstance(measurements, Trajectory):
             raise GridkoopError(

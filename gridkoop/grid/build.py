@@ -28,11 +28,36 @@ def from_pandapower(
 ) -> Model:
     """Return the model of a pandapower net, which is left as it is.
 
-    `machines` is a DataFrame or a file with one row a machine: `bus`, `H`, `xd1`, `D`, on its
-    `sn_mva` if that column is there and else on 100 MVA. `bus_ids` says whether buses go by
-    their "index" or their "name". `machine` picks the model for all, or for some by name, over
-    the table's `model` column. With `typical`, typical values stand in for missing data.
-    `plain_names` drops a lone machine's name from its states; `channels` is what `measure` gives.
+    Parameters
+    ----------
+    net : pandapowerNet
+        Its power flow gives the operating point.
+    machines : DataFrame, list of dict or path, optional
+        One row a machine: ``bus``, ``H`` (s), ``xd1`` and ``D`` (pu), on its ``sn_mva`` if that
+        column is there and else on 100 MVA.
+    bus_ids : {"index", "name"}
+        What buses are known by.
+    machine : str or mapping, optional
+        A machine model for all machines, such as ``"two-axis:exciter"``, or one for each of some
+        machines by name.
+    typical : bool
+        Let typical values stand in for missing machine data.
+    plain_names : bool
+        Leave a lone machine's name out of its states' names.
+    channels : sequence of str
+        Which of vr, vi, ir, ii, p and q `measure` gives.
+
+    Returns
+    -------
+    Model
+        At its equilibrium.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import pandapower.networks
+    >>> gk.from_pandapower(pandapower.networks.case9(), typical=True).state_names[:2]
+    ['delta_0', 'delta_1']
     """
     for channel in channels:
         if channel not in CHANNELS:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
 from gridkoop.network.topology import label
 from gridkoop.system.calculus import find_equilibrium
-from gridkoop.system.events import Event
+from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.variation import Variation
 
@@ -32,7 +33,7 @@ _MOST_MEASURED_MACHINES = 60
 class GridModel(Model):
     """Machines on a Kron-reduced network, with loads as constant admittances."""
 
-    separation_limit = math.pi
+    is_grid, separation_limit = True, math.pi
 
     def __init__(self, grid: Grid, name: str, channels: Sequence[str] = CHANNELS) -> None:
         self.grid, self.name, self.channels = grid, name, tuple(channels)
@@ -42,6 +43,7 @@ class GridModel(Model):
         self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
         self.angles = np.arange(len(self.machines))
         self.speeds = np.array([k for (_, s), k in self._layout.items() if s == "omega"], np.int64)
+        self.speed_angles = np.array([i for i, s in self._layout if s == "omega"], np.int64)
         self.units = tuple({"delta": "rad", "omega": "rad/s"}.get(s, "pu") for _, s in self._layout)
         self._start = np.array([self.machines[i].values[state] for i, state in self._layout])
         self._simulator = build_simulator(self.machines)
@@ -58,6 +60,15 @@ class GridModel(Model):
 
     def _named(self, quantity: str, machine: int) -> str:
         return quantity if self.grid.plain else f"{quantity}_{self.machines[machine].site.name}"
+
+    def describe(self) -> str:
+        types = Counter(plant.machine_type.name for plant in self.machines)
+        return (
+            f"{self.name}: {len(self.grid.flow.node_of)} buses at {self.frequency_hz:g} Hz, "
+            f"{len(self.machines)} machines "
+            f"({listing((f'{n} {name}' for name, n in types.items()), 4)}), "
+            f"{len(self._states)} states"
+        )
 
     @property
     def machine_names(self) -> list[str]:
@@ -161,12 +172,50 @@ class GridModel(Model):
             if name in plant.machine_type.machine.parameters
         }
 
-    def tuned(self, values: Mapping[str, float]) -> GridModel:
+    def decisive(self) -> list[str]:
         known = self.tunable()
+        return [name for i in range(len(self.machines)) if (name := self._named("H", i)) in known]
+
+    def lower_bounds(self) -> dict[str, float]:
+        values = self.tunable()
+        return dict.fromkeys(values, 0.0) | {name: values[name] / 100 for name in self.decisive()}
+
+    @property
+    def watched_names(self) -> list[str]:
+        return [self.machines[k].site.name for k in self.watch.states]
+
+    def contingencies(self) -> list[Fault]:
+        topology = self.grid.topology
+        return [
+            Fault(topology.labels[bus], trip=topology.name(circuit))
+            for circuit in topology.lines()
+            if circuit not in self.switching.opened
+            for bus in circuit.buses
+        ]
+
+    def severest_bus(self) -> str:
+        return max(self.machines, key=lambda plant: plant.site.power.real).site.bus
+
+    def fingerprint(self) -> list[object]:
+        plants = [
+            (
+                p.machine_type.name,
+                p.site.rating_mva,
+                p.site.power,
+                [p.values[name] for name in p.machine_type.machine.parameters],
+            )
+            for p in self.machines
+        ]
+        probe = np.random.default_rng(0).normal(size=len(self.grid.loads))
+        network = self.grid.flow.admittance @ probe, self.grid.flow.voltage
+        return [self.frequency_hz, plants, *network, self.switching.shunts]
+
+    def tuned(self, values: Mapping[str, float]) -> GridModel:
+        known, inertias = self.tunable(), self.decisive()
         for name, value in values.items():
             if name not in known:
                 raise unknown("parameter", name, known)
-            positive(name, value, or_zero=name.startswith("D"))
+            positive(name, value, or_zero=name not in inertias)
         machines = [
             replace(
                 plant,

@@ -33,7 +33,26 @@ _MOST_DELAYED = 8_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dictionary:
-    """Observables g(x). Build one with `from_expressions`, `from_lifting` or `from_delays`."""
+    """Observables g(x). Build one with `from_expressions`, `from_lifting` or `from_delays`.
+
+    Called on states of shape (n,) or (samples, n), it returns shape (N,) or (samples, N).
+
+    Attributes
+    ----------
+    names : list of str
+        Of the N observables.
+    structure : list of list of int, or None
+        For each state, the observables in its own equation.
+    carriers : ndarray of shape (n, 3), or None
+        For each state, the observable that is a·(x − centre) + b of it, then a and b.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> gk.dictionary("poly", model)(model.equilibrium).tolist()
+    [0.0, 0.0, 1.0, 0.0, 0.0, 0.0]
+    """
 
     space: StateSpace
     tape: Tape
@@ -52,7 +71,28 @@ class Dictionary:
     def from_expressions(
         model: Model, expressions: Iterable[Any], names: Sequence[str] | None = None
     ) -> Dictionary:
-        """Return the dictionary of sympy `expressions` in `model.states` or `model.deviations`."""
+        """Return the dictionary of some expressions.
+
+        Parameters
+        ----------
+        model : Model
+            The system.
+        expressions : iterable of sympy expressions
+            In ``model.states`` or ``model.deviations``.
+        names : sequence of str, optional
+            By default, the expressions as text.
+
+        Returns
+        -------
+        Dictionary
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> len(gk.Dictionary.from_expressions(model, [*model.deviations, 1]))
+        3
+        """
         check_model(model)
         terms: list[sympy.Expr] = []
         for expression in expressions:
@@ -83,7 +123,27 @@ class Dictionary:
     @staticmethod
     @public
     def from_lifting(model: Model, depth: int = 1, couplings: int | None = None) -> Dictionary:
-        """Return the terms of the model's lifted equations, and which state uses which."""
+        """Return the terms of a model's lifted equations, and which state uses which.
+
+        Parameters
+        ----------
+        model : Model
+            The system. Only the form of its equations counts.
+        depth : int
+            Rounds of Lie derivatives.
+        couplings : int, optional
+            On a grid, keep only that many of each machine's strongest couplings.
+
+        Returns
+        -------
+        Dictionary
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Dictionary.from_lifting(gk.load_case("smib")).structure[0]
+        [1]
+        """
         check_model(model)
         form = model.structure(couplings)
         terms = lift(form.equations).terms(model.deviations, model.centre, depth)
@@ -94,7 +154,26 @@ class Dictionary:
     @staticmethod
     @public
     def from_delays(model: Model, delays: int) -> Dictionary:
-        """Return the deviations now and at each of the `delays` samples before."""
+        """Return the deviations now and at earlier samples.
+
+        Parameters
+        ----------
+        model : Model
+            The system.
+        delays : int
+            How many earlier samples.
+
+        Returns
+        -------
+        Dictionary
+            Of n·(delays + 1) observables.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Dictionary.from_delays(gk.load_case("smib"), 1).names
+        ['delta', 'omega', 'delta[-1]', 'omega[-1]']
+        """
         check_model(model)
         space, copies = StateSpace.of(model), whole("delays", delays) + 1
         count = len(space.names) * copies
@@ -190,7 +269,28 @@ def _measurement_terms(model: Model) -> MeasurementTerms | None:
 
 @public
 def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictionary:
-    """Return a registered dictionary for `model`; one that needs no equations takes a recording."""
+    """Return a registered set of observables for a model.
+
+    Parameters
+    ----------
+    name : str
+        Such as ``"lie"``, with any options after a colon: ``"poly:degree=3"``.
+    model : Model or Trajectory
+        The system. A dictionary that needs no equations also takes a recording.
+    **options
+        The dictionary's own. ``lie`` has depth and couplings; ``lie-paper`` printed; ``poly``
+        degree and constant; ``rbf`` size and seed; ``delay`` delays.
+
+    Returns
+    -------
+    Dictionary
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.dictionary("lie", gk.load_case("smib")).names[:5]
+    ['Δdelta', 'Δomega', '1', 'sin(Δdelta)', 'cos(Δdelta)']
+    """
     entry, stated = registry().find("dictionaries", name)
     model = Signals(model.names) if isinstance(model, Trajectory) else model
     check_model(model)

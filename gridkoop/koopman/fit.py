@@ -39,11 +39,35 @@ def fit(
     measurements: Trajectory | Iterable[Trajectory] | None = None,
     **options: Any,
 ) -> KoopmanModel:
-    """Learn a model from runs, which may come from a generator and exceed memory.
+    """Learn a model from runs.
 
-    A simulated run counts from its last event on, and brings its own PMU measurements. For
-    other runs, `measurements` gives those that a `KalmanFilter` will need. `options` go to
-    the estimator.
+    Parameters
+    ----------
+    data : Trajectory or iterable of Trajectory
+        Runs that hold every state. They may come from a generator, and exceed memory. A simulated
+        run counts from its last event on, and brings its own PMU measurements.
+    dictionary : Dictionary
+        The observables.
+    estimator : str
+        ``"edmd"``, ``"generator"`` (for noisy data), ``"ridge"``, ``"tls"``, ``"hankel"``, or a
+        plugin's.
+    measurements : Trajectory or iterable of Trajectory, optional
+        For each recorded run, what PMUs saw at its time stamps. A `KalmanFilter` needs them.
+    **options
+        The estimator's own. ``generator`` has width, in s; ``ridge`` alpha; ``hankel`` order.
+
+    Returns
+    -------
+    KoopmanModel
+        Read its ``warnings`` before you use it.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+    >>> koopman.modes().frequency_hz.round(2).tolist()
+    [1.41]
     """
     if not isinstance(dictionary, Dictionary):
         raise GridkoopError(
@@ -80,7 +104,7 @@ def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> Ko
     continuous = isinstance(result, VectorField)
     bound = 1e3 * max(float(extent.largest.max()), 1.0 if dictionary.space.angles.size else 0.0)
     dynamics = Dynamics(training.dictionary, matrix_of(result), continuous, training.dt, bound)
-    linear, regressions = None, getattr(result, "regressions", ())
+    linear, regressions = None, result.regressions if isinstance(result, VectorField) else ()
     if not continuous:
         steps = training.diagnosed_increments()
         linear, regressions = LinearModel.of(result.matrix, reading, training.dt, steps), (steps,)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, unknown, warn
 from gridkoop.files import PathLike
 from gridkoop.koopman import storage
@@ -42,8 +43,32 @@ class Prediction(Trajectory):
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
 
-class KoopmanModel:
-    """What `fit` learned. `rank` and `condition` are those of its regression."""
+class KoopmanModel(Plottable):
+    """What `fit` learned, of n states with N observables.
+
+    Attributes
+    ----------
+    dictionary, estimator, dt, state_names
+        What it was fitted with; the step ``dt`` is in s.
+    operator : ndarray, shape (N, N)
+        K, with g(next state) = K·g(state).
+    eigenvalues : ndarray of complex
+        Of the operator, in 1/s, least damped first.
+    koopman_modes : ndarray of complex, shape (n, eigenvalues)
+        Times the eigenfunctions, they give the state less a constant.
+    rank, condition, spectral_radius
+        Of the regression, and of the operator.
+    warnings : tuple of str
+        Reasons to doubt it.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+    >>> koopman.operator.shape, koopman.warnings
+    ((7, 7), ())
+    """
 
     def __init__(
         self, dynamics: Dynamics, extent: Extent, components: Components, summary: Summary
@@ -92,7 +117,26 @@ class KoopmanModel:
         return float(np.abs(self.linear.multipliers).max(initial=0))
 
     def eigenfunctions(self, x: ArrayLike) -> ComplexArray:
-        """Return the value of each eigenfunction at the states `x`."""
+        """Return the value of each eigenfunction.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (samples, n)
+            States.
+
+        Returns
+        -------
+        ndarray of complex
+            With a last axis in the order of ``eigenvalues``.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> koopman.eigenfunctions([1.0, 0.0]).shape
+        (7,)
+        """
         return np.asarray(self.dictionary(x) @ self.linear.vectors[0].T)
 
     @property
@@ -103,22 +147,72 @@ class KoopmanModel:
         )
 
     def spectrum(self) -> Any:
-        """Return every eigenvalue with its `residual` in 1/s; a large one marks it as spurious."""
+        """Return every eigenvalue of the operator.
+
+        Returns
+        -------
+        DataFrame
+            ``frequency_hz``, ``damping_pct``, ``eigenvalue``, and a ``residual`` in 1/s, which is
+            large for a spurious one.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> len(koopman.spectrum())
+        7
+        """
         return eigenvalue_table(self.eigenvalues).assign(residual=self.linear.residuals())
 
     @public
     def modes(self, real: bool = False) -> Any:
-        """Return the oscillatory modes at equilibrium, slowest first; with `real`, the others too.
+        """Return the modes at the equilibrium, slowest first.
 
-        They are those of the re-lifted motion, which are far closer than the operator's.
+        They are those of the re-lifted dynamics, which are far closer than the operator's.
+
+        Parameters
+        ----------
+        real : bool
+            Include those that do not oscillate.
+
+        Returns
+        -------
+        DataFrame
+            ``frequency_hz``, ``damping_pct``, ``eigenvalue`` in 1/s, ``dominant_state``, and by
+            state the ``shape`` and the ``participation``.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> koopman.modes().damping_pct.round(1).tolist()
+        [5.6]
         """
         slope = learned_jacobian(self.dynamics, self.extent.rms)
         step = None if self.dynamics.continuous else self.dt
         return mode_table(slope, step, self.space, len(self.state_names), real)
 
     def equations(self, digits: int = 5) -> dict[str, str]:
-        """Return each state's derivative as text; from an operator, its mean derivative over a
-        step.
+        """Return each state's derivative as text; from an operator, its mean over a step.
+
+        Parameters
+        ----------
+        digits : int
+            Of each coefficient.
+
+        Returns
+        -------
+        dict of str to str
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model), "generator")
+        >>> koopman.equations()["delta"]
+        '1*Δomega'
         """
         matrix = self.dynamics.matrix[:, :-1]
         if not self.dynamics.continuous:
@@ -161,10 +255,32 @@ class KoopmanModel:
         method: str = "relift",
         band: float | None = None,
     ) -> Prediction:
-        """Predict from `x0` at the training step. `band` (0.9, say) adds `lower` and `upper`.
+        """Predict from a state, at the training step.
 
-        "relift" lifts the state anew at each step; "linear" applies the operator alone. With
-        delays, `x0` is the last `delays` + 1 samples, oldest first.
+        Parameters
+        ----------
+        x0 : array_like, shape (n,)
+            The start. With delays, the last delays + 1 samples, oldest first.
+        duration : float
+            In s.
+        method : {"relift", "linear"}
+            Lift the state anew at each step, or apply the operator alone.
+        band : float, optional
+            The probability, such as 0.9, of a band to add.
+
+        Returns
+        -------
+        Trajectory
+            Of shape (samples, n), with ``warnings``, the band's ``lower`` and ``upper``, and the
+            time ``diverged_at`` from which it is NaN, or None.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> koopman.predict([1.0, 0.0], duration=1.0).x.shape
+        (201, 2)
         """
         if method not in METHODS:
             raise unknown("method", method, METHODS)
@@ -239,11 +355,42 @@ class KoopmanModel:
 
     @public
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically. It holds numbers and names, and no code."""
+        """Write the model to one file, atomically. It holds numbers and names, and no code.
+
+        Parameters
+        ----------
+        path : str or path
+            Usually ending in ``.gk``.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model))
+        >>> koopman.save("smib.gk")
+        """
         storage.write(path, self.dynamics, self.extent, self.components.stored(), self.summary)
 
 
 @public
 def load(path: PathLike) -> KoopmanModel:
-    """Return the model that `KoopmanModel.save` wrote."""
+    """Open a saved model, of this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        What `KoopmanModel.save` wrote.
+
+    Returns
+    -------
+    KoopmanModel
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model)).save("smib.gk")
+    >>> gk.load("smib.gk").state_names
+    ['delta', 'omega']
+    """
     return KoopmanModel(*storage.read(path))

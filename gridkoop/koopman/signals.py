@@ -23,6 +23,7 @@ class Signals(Model):
         self.units = ("",) * len(names)
         if space is not None:
             self.angles, self.speeds = space.angles, space.speeds
+            self.speed_angles, self.is_grid = space.speed_angles, space.is_grid
             self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
 
     @cached_property

@@ -22,6 +22,8 @@ class StateSpace:
     topology: str
     notes: tuple[str, ...]
     frequency_hz: float | None
+    is_grid: bool
+    speed_angles: IntArray
 
     @staticmethod
     def of(model: Model) -> "StateSpace":
@@ -37,6 +39,8 @@ class StateSpace:
             model.topology,
             model.notes,
             model.frequency_hz,
+            model.is_grid,
+            model.speed_angles,
         )
 
     def relative(self, difference: FloatArray) -> FloatArray:

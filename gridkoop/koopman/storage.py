@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,6 @@ FORMAT = 1
 MAX_BYTES = 4_000_000_000
 _KIND = "gridkoop model"
 _SENSORS = {True: "relift_sensors", False: "linear_sensors"}
-_SQUARES = ("matrix", "factor", "projected", "leftover")
 
 
 @dataclass(frozen=True)
@@ -49,30 +48,65 @@ def write(
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "space": {f.name: np.asarray(getattr(space, f.name)).tolist() for f in fields(space)},
-        "dictionary": {
-            key: getattr(dictionary, key) for key in ("name", "names", "structure", "delays")
+        "space": {
+            "case": space.case,
+            "names": space.names,
+            "units": space.units,
+            "centre": space.centre.tolist(),
+            "angles": space.angles.tolist(),
+            "speeds": space.speeds.tolist(),
+            "floating": space.floating,
+            "topology": space.topology,
+            "notes": space.notes,
+            "frequency_hz": space.frequency_hz,
         },
-        "tape": vars(dictionary.tape),
+        "dictionary": {
+            "name": dictionary.name,
+            "names": dictionary.names,
+            "structure": dictionary.structure,
+            "delays": dictionary.delays,
+        },
+        "tape": _tape_entry(dictionary.tape),
         "motion": {"continuous": dynamics.continuous, "dt": dynamics.dt, "bound": dynamics.bound},
-        "summary": asdict(summary) | {"condition": repr(summary.condition)},
+        "summary": {
+            "estimator": summary.estimator,
+            "samples": summary.samples,
+            "rank": summary.rank,
+            "unknowns": summary.unknowns,
+            "condition": repr(summary.condition),
+            "warnings": summary.warnings,
+        },
         "misfit_seconds": stored.misfit.seconds,
     }
     # Members differ from the motion only where it has terms, which for a large grid is rarely.
     members = np.reshape(stored.matrices, (len(stored.matrices), dynamics.matrix.size))
     varying = np.flatnonzero((members != dynamics.matrix.ravel()).any(axis=0))
     arrays = {"motion": dynamics.matrix, "members": members[:, varying], "members_at": varying}
-    arrays |= {f"extent_{key}": value for key, value in vars(extent).items()}
     arrays |= {
-        f"misfit_{key}": getattr(stored.misfit, key) for key in ("error", "expected", "moved")
+        "extent_rms": extent.rms,
+        "extent_largest": extent.largest,
+        "extent_noise": extent.noise,
+        "extent_anchors": extent.anchors,
+        "misfit_error": stored.misfit.error,
+        "misfit_expected": stored.misfit.expected,
+        "misfit_moved": stored.misfit.moved,
     }
     if dictionary.carriers is not None:
         arrays["carriers"] = dictionary.carriers
-    if stored.linear is not None:
-        arrays |= {f"linear_{key}": getattr(stored.linear, key) for key in (*_SQUARES, "readout")}
+    if (linear := stored.linear) is not None:
+        arrays |= {
+            "linear_matrix": linear.matrix,
+            "linear_factor": linear.factor,
+            "linear_projected": linear.projected,
+            "linear_leftover": linear.leftover,
+            "linear_readout": linear.readout,
+        }
     for relifted, key in _SENSORS.items():
         if measurement_map := stored.maps[relifted]:
-            header[key] = {"names": measurement_map.names, "tape": vars(measurement_map.terms.tape)}
+            header[key] = {
+                "names": measurement_map.names,
+                "tape": _tape_entry(measurement_map.terms.tape),
+            }
             arrays |= {
                 f"{key}_matrix": measurement_map.matrix,
                 f"{key}_error": measurement_map.error,
@@ -89,6 +123,10 @@ def write(
     write_atomically(path, buffer.getvalue())
 
 
+def _tape_entry(tape: Tape) -> dict[str, Any]:
+    return {"inputs": tape.inputs, "steps": tape.steps, "outputs": tape.outputs}
+
+
 def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
     file = existing_file(path, MAX_BYTES)
     try:
@@ -98,11 +136,13 @@ def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
             header = json.loads(archive.read("header.json"))
             if header["kind"] != _KIND:
                 raise ValueError("its header is of another kind")
-            if header["format"] != FORMAT:
+            if header["format"] > FORMAT:
                 raise GridkoopError(
                     f"{file} has format {header['format']}, from a newer gridkoop; "
-                    f"this one reads format {FORMAT}. Upgrade gridkoop to open it."
+                    f"this one reads formats up to {FORMAT}. Upgrade gridkoop to open it."
                 )
+            if header["format"] not in range(1, FORMAT + 1):
+                raise ValueError("its format is no version")
             return _Reader(archive, header).model()
     except (
         zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, IndexError, TypeError,
@@ -157,6 +197,8 @@ class _Reader:
     def _space(self) -> StateSpace:
         data = self._header["space"]
         everything = np.arange(self._n)
+        # The file pairs a speed with its angle by name.
+        angles, speeds = ([data["names"][k] for k in data[key]] for key in ("angles", "speeds"))
         return StateSpace(
             str(data["case"]),
             tuple(map(str, data["names"])),
@@ -168,6 +210,8 @@ class _Reader:
             str(data["topology"]),
             tuple(map(str, data["notes"])),
             data["frequency_hz"] and float(data["frequency_hz"]),
+            data["frequency_hz"] is not None,
+            np.array([angles.index(n.replace("omega", "delta", 1)) for n in speeds], np.int64),
         )
 
     def _measurement_map(self, key: str, space: StateSpace) -> MeasurementMap | None:
@@ -191,8 +235,16 @@ class _Reader:
     def model(self) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
         header, n, space = self._header, self._n, self._space()
         carriers = self._array("carriers", n, 3) if self._has("carriers") else None
+        entry = header["dictionary"]
+        structure = entry["structure"] and [list(map(int, own)) for own in entry["structure"]]
         dictionary = Dictionary(
-            space, self._tape(header["tape"]), carriers=carriers, **header["dictionary"]
+            space,
+            self._tape(header["tape"]),
+            list(map(str, entry["names"])),
+            carriers,
+            structure,
+            int(entry["delays"]),
+            str(entry["name"]),
         )
         size, settings = len(dictionary.tape.outputs), header["motion"]
         if (
@@ -215,10 +267,12 @@ class _Reader:
             members[-1].flat[varying] = values
         linear = None
         if self._has("linear_matrix"):
-            squares = {key: self._array(f"linear_{key}", size, size) for key in _SQUARES}
-            linear = LinearModel(
-                readout=self._array("linear_readout", n, size + 1), dt=dynamics.dt, **squares
+            matrix, factor, projected, leftover = (
+                self._array(f"linear_{key}", size, size)
+                for key in ("matrix", "factor", "projected", "leftover")
             )
+            readout = self._array("linear_readout", n, size + 1)
+            linear = LinearModel(matrix, readout, dynamics.dt, factor, projected, leftover)
         errors = [self._array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
         maps = {relifted: self._measurement_map(key, space) for relifted, key in _SENSORS.items()}
         rms, largest, noise = (
@@ -232,7 +286,11 @@ class _Reader:
                 Misfit(float(header["misfit_seconds"]), *errors), linear, members, maps
             ),
             Summary(
-                **stated
-                | {"condition": float(stated["condition"]), "warnings": tuple(stated["warnings"])}
+                str(stated["estimator"]),
+                int(stated["samples"]),
+                int(stated["rank"]),
+                int(stated["unknowns"]),
+                float(stated["condition"]),
+                tuple(map(str, stated["warnings"])),
             ),
         )

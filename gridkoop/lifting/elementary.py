@@ -12,8 +12,24 @@ from gridkoop.registry import registry
 class Elementary:
     """A function of one argument, as a plugin teaches it.
 
-    `derivative` maps a sympy argument to the derivative there, which may hold the function
-    itself. `value` computes the function of a float. `domain` maps the argument to a condition.
+    Parameters
+    ----------
+    derivative : callable
+        From a sympy argument to the derivative there, which may hold the function itself.
+    value : callable
+        From a float to the function's value.
+    domain : callable, optional
+        From a sympy argument to the condition under which it is defined.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import sympy
+    >>> import math
+    >>> softplus = gk.Elementary(
+    ...     lambda u: 1 / (1 + sympy.exp(-u)), lambda u: math.log1p(math.exp(u))
+    ... )
+    >>> _ = gk.register(functions={"softplus": lambda: softplus})
     """
 
     derivative: Callable[[sympy.Expr], sympy.Expr]

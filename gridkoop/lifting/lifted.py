@@ -142,10 +142,27 @@ def _always(condition: sympy.Basic, states: Mapping[sympy.Symbol, Any]) -> bool:
 
 @public
 def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lifted:
-    """Bring dx/dt = f(x) to polynomial form, or with `quadratic` to degree two.
+    """Bring dx/dt = f(x) to polynomial form, by Lie derivatives.
 
+    Parameters
+    ----------
+    equations : mapping of sympy.Symbol to expression
+        Each state's derivative. Other symbols are parameters.
+    quadratic : bool
+        Go on to degree two.
+
+    Returns
+    -------
+    Lifted
+        With the new ``variables``, the ``equations`` of all ``symbols``, the ``domain`` where they
+        hold, ``check()``, and for the quadratic form ``coefficients(parameters)``.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import sympy
     >>> x = sympy.Symbol("x")
-    >>> lifted = lift({x: sympy.exp(-x)})
+    >>> lifted = gk.lift({x: sympy.exp(-x)})
     >>> lifted.variables, lifted.equations
     ({z1: exp(-x)}, {x: z1, z1: -z1**2})
     """

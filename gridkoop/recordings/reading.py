@@ -42,6 +42,9 @@ class Recording(Trajectory):
             "notes.",
         )
 
+    def quantities(self) -> list[str]:
+        return [f"{channel.kind}, {channel.unit}".rstrip(", ") for channel in self.channels]
+
     def _part(self, rows: BoolArray) -> Trajectory:
         return replace(self, t=self.t[rows], x=self.x[rows])
 
@@ -56,10 +59,34 @@ def read(
     kinds: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> Recording:
-    """Return the signals of a file or a DataFrame; `notes` lists what was done to them.
+    """Return the signals of a recording, with their values as they were written.
 
-    `time` names the time column, and `rate` (samples a second) stands in for one. `kinds` and
-    `units` map a regular expression on channel names to what those channels are.
+    Parameters
+    ----------
+    source : path, DataFrame or Trajectory
+        A file in any format that a reader knows, or data at hand.
+    time : str, optional
+        The column that is time; by default it is found.
+    time_unit : {"s", "ms", "us", "ns", "min", "h", "days"}, optional
+        That column's unit.
+    rate : float, optional
+        Samples a second, in place of a time column.
+    kinds, units : mapping of str to str, optional
+        From a regular expression on channel names to what those channels are, such as ``{"^G":
+        "rotor-angle"}`` and ``{"^G": "deg"}``.
+
+    Returns
+    -------
+    Trajectory
+        With time in s, ``channels`` that have a ``name``, ``kind`` and ``unit``, and ``notes`` on
+        what was done.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import pandas as pd
+    >>> gk.read(pd.DataFrame({"t": [0, 0.1], "P (MW)": [5, 6]})).channels[0].kind
+    'power'
     """
     import pandas as pd
 

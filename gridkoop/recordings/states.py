@@ -69,10 +69,46 @@ def read_states(
     kinds: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> Trajectory:
-    """Return the states of `model` from a file or DataFrame, within `window`.
+    """Return a model's states from a recording.
 
-    Columns are matched by name, or by `columns` ({state: column}). Units come from the arguments
-    or the headers. With neither, the data must prove to be in rad and rad/s.
+    With no unit in the arguments or the headers, the data must prove to be in rad and rad/s.
+
+    Parameters
+    ----------
+    source : path, DataFrame or Trajectory
+        The recording.
+    model : Model
+        Whose states to find, by name.
+    columns : mapping of str to str, optional
+        The column of each state that is named otherwise.
+    angle_unit : {"rad", "deg"}, optional
+        Of the angles in the file.
+    speed_unit : {"rad/s", "pu", "Hz", "deg/s"}, optional
+        Of the speeds, which may be absolute or deviations.
+    window : (float, float), optional
+        The stretch to keep, in s.
+    time : str, optional
+        The column that is time; by default it is found.
+    time_unit : {"s", "ms", "us", "ns", "min", "h", "days"}, optional
+        That column's unit.
+    rate : float, optional
+        Samples a second, in place of a time column.
+    kinds, units : mapping of str to str, optional
+        From a regular expression on channel names to what those channels are, such as ``{"^G":
+        "rotor-angle"}`` and ``{"^G": "deg"}``.
+
+    Returns
+    -------
+    Trajectory
+        Of shape (samples, n), in the model's units.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> gk.simulate(model, x0=[1.0, 0.0]).to_frame().to_csv("run.csv")
+    >>> gk.read_states("run.csv", model, window=(0, 1)).x.shape
+    (101, 2)
     """
     check_model(model)
     recording = cleaned(
@@ -148,12 +184,9 @@ def _convert(
         f"Converted from {unit}."
         for unit in sorted({*of_angles, *of_speeds} - {"", "rad", "rad/s"})
     ]
-    paired = [
-        model.state_names.index(model.state_names[k].replace("omega", "delta", 1)) for k in speeds
-    ]
-    if not paired or len(t) < 3:
+    own = model.speed_angles
+    if not own.size or len(t) < 3:
         return notes
-    own = [list(angles).index(k) for k in paired]
 
     def fits(in_radians: FloatArray, deviations: FloatArray) -> bool:
         moved = in_radians - model.centre[angles]

@@ -39,7 +39,7 @@ def assessment_document(ranked: Sequence[Assessed]) -> Document:
         )
     for item in ranked:
         if item.result is not None:
-            blocks += _details(item.result, brief=len(ranked) == 1)
+            blocks += details(item.result, brief=len(ranked) == 1)
     title = f"Assessment of {ranked[0].file if len(ranked) == 1 else f'{len(ranked)} recordings'}"
     return Document(
         title,
@@ -105,7 +105,7 @@ def _summary(item: Assessed) -> list[str]:
     ]
 
 
-def _details(result: Assessment, brief: bool) -> list[Block]:
+def details(result: Assessment, brief: bool) -> list[Block]:
     verdict = f"{result.verdict.capitalize()}. {result.reason}"
     if result.lost_machines:
         verdict += f" Out of step: {listing(result.lost_machines)}."

@@ -6,13 +6,14 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 
 @dataclass(frozen=True)
 class Text:
     """A "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
 
+    form: ClassVar[str] = "text"
     text: str
     kind: str = "text"
     brief: bool = True
@@ -20,6 +21,7 @@ class Text:
 
 @dataclass(frozen=True)
 class Table:
+    form: ClassVar[str] = "table"
     title: str
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -37,8 +39,9 @@ class Table:
 class Picture:
     """`draw` fills a matplotlib figure of `size` inches; it is called only for a page."""
 
+    form: ClassVar[str] = "picture"
     caption: str
-    draw: Callable[[Any], None]
+    draw: Callable[[Any], object]
     size: tuple[float, float] = (9.0, 3.8)
 
 

@@ -38,12 +38,12 @@ def _curves(run: Trajectory, space: StateSpace, limits: Limits, caption: str) ->
     return Picture(caption, draw, (9, 0.6 + 2.6 * len(groups)))
 
 
-def _ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
-    last = np.flatnonzero(np.isfinite(run.x).all(axis=1))[-1]
+def ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
+    last = np.flatnonzero(np.isfinite(run.x).any(axis=1)).max(initial=0)
     columns = {
         "first": run.x[0],
-        "least": np.nanmin(run.x, axis=0),
-        "most": np.nanmax(run.x, axis=0),
+        "least": np.fmin.reduce(run.x),
+        "most": np.fmax.reduce(run.x),
         "last": run.x[last],
     }
     columns |= {} if std is None else {"median std": np.median(std, axis=0)}
@@ -76,7 +76,7 @@ def simulation_document(run: Trajectory, space: StateSpace, disturbance: str) ->
     blocks = [
         Text(f"Simulated {disturbance}."),
         _curves(run, space, None, "The simulated states."),
-        _ranges(run),
+        ranges(run),
         *notes(run.notes),
     ]
     return Document(
@@ -131,7 +131,7 @@ def prediction_document(run: Prediction, space: StateSpace, level: float | None)
     blocks = [
         *notes(run.warnings, "warning", brief=False),
         _curves(run, space, limits, caption),
-        _ranges(run),
+        ranges(run),
         *notes(run.notes),
     ]
     data = _series(run) | {
@@ -172,7 +172,7 @@ def estimate_document(
             partial(_certainty, run, rejected),
             (9, 4.4),
         ),
-        _ranges(run, run.std),
+        ranges(run, run.std),
         *notes([*stated, *run.notes]),
     ]
     data = _series(run) | {

@@ -18,12 +18,7 @@ _MOST_BARS = 30
 
 def clearing_document(case: str, bus: str, trip: str | None, result: ClearingTime) -> Document:
     milliseconds = None if result.seconds is None else round(1000 * result.seconds)
-    answer = result.status if milliseconds is None else f"{milliseconds} ms"
-    if result.interval and result.level:
-        answer += (
-            f" (learned; {100 * result.level:g} % interval {1000 * result.interval[0]:.0f} to "
-            f"{1000 * result.interval[1]:.0f} ms)"
-        )
+    answer = result.describe()
     blocks: list[Block] = [Text(f"Fault at {bus}{f', opening {trip}' if trip else ''}: {answer}")]
     if result.machines:
         blocks.append(Text(f"Separating first: {listing(result.machines)}"))
@@ -99,7 +94,7 @@ def _bars(found: Any, figure: Any) -> None:
 
 
 def region_document(case: str, regions: dict[str, Region], stated: tuple[str, ...]) -> Document:
-    true, learned = regions["simulator"], regions.get("learned")
+    true, learned = next(iter(regions.values())), regions.get("learned")
     agreement = learned and learned.agreement(true)
     text = f"{true.inside.mean():.1%} of {true.inside.size:,} starts return to the equilibrium."
     text += f" The learned model agrees on {agreement:.2%}." if agreement is not None else ""
@@ -128,7 +123,7 @@ def region_document(case: str, regions: dict[str, Region], stated: tuple[str, ..
 
 
 def _regions(regions: dict[str, Region], figure: Any) -> None:
-    true = regions["simulator"]
+    true = next(iter(regions.values()))
     for axes, (name, region) in zip(
         figure.subplots(1, len(regions), sharey=True, squeeze=False)[0],
         regions.items(),

@@ -26,10 +26,44 @@ def clearing_time(
     longest: float = 1.0,
     scan_ms: int = 10,
 ) -> ClearingTime:
-    """Return the critical clearing time of a fault at `bus`, which `trip` may clear.
+    """Return the critical clearing time of a fault, to 1 ms.
 
-    With `learned`, the motion after the fault is the learned model's. The `criterion` is set by
-    `limit_deg` (180), `horizon` (5 s), `start` (0.1 s), `longest` (1 s) and `scan_ms` (10).
+    Parameters
+    ----------
+    model : Model
+        The system.
+    bus : int or str
+        Where the fault is.
+    trip : str or tuple, optional
+        The branch that opens as it clears.
+    learned : KoopmanModel, optional
+        Gives the motion after the fault; the case is fitted to it for the motion during it.
+    impedance : complex
+        Of the fault, in pu on 100 MVA.
+    level : float
+        The probability with which a learned result's interval holds the truth.
+    limit_deg : float, optional
+        The separation of rotor angles that counts as unstable, in degrees; 180 by default.
+    horizon : float
+        The time in s until which a run must stay stable.
+    start : float
+        When the fault starts, in s.
+    longest : float
+        The longest fault to try, in s.
+    scan_ms : int
+        The step in ms of the search for the first loss; 1 tries every duration.
+
+    Returns
+    -------
+    ClearingTime
+        With ``seconds`` (None unless the ``status`` is "found"), the ``machines`` that separate,
+        ``criterion``, ``interval`` in s, ``level``, ``notes`` and ``warnings``.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.clearing_time(gk.load_case("wscc9"), bus=8, trip=(8, 9)).seconds
+    0.179
     """
     check_model(model)
     fault, settings = (

@@ -1,43 +1,79 @@
 """Finished rows on disk, so that interrupted work resumes."""
 
+import hashlib
 import json
+import numbers
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from gridkoop.errors import GridkoopError
 from gridkoop.files import PathLike, existing_file, write_atomically
 
 FORMAT = 1
+_KIND, _BY_DATA = "gridkoop journal", "data"
 _MAX_BYTES = 200_000_000
+
+Rows = dict[str, dict[str, Any]]
+#: Returns those of the rows that hold for this work, or None if they are of other work.
+Verifier = Callable[[Rows], Rows | None]
+
+
+def digest(*parts: object) -> str:
+    """Name some work by its names and numbers, the latter to fewer digits than solvers agree on."""
+    return hashlib.sha256(json.dumps(_rounded(parts)).encode()).hexdigest()[:20]
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, np.ndarray):  # computed, so small entries are rounding alone
+        size = 10.0 ** np.ceil(np.log10(np.abs(value).max(initial=0) + 1e-9) + 0.3)
+        return (np.round([value.real / size, value.imag / size], 6) + 0.0).tolist(), size
+    if isinstance(value, Mapping):
+        return _rounded(sorted(value.items()))
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    if isinstance(value, complex):
+        return [round(value.real, 5) + 0.0, round(value.imag, 5) + 0.0]
+    return f"{float(value):.7g}" if isinstance(value, numbers.Real) else value
 
 
 class Journal:
-    """One JSON object a line: a header that names the work, then `{"key", "row"}` for each row."""
+    """One JSON object a line: a header that names the work, then `{"key", "row"}` for each row.
 
-    def __init__(self, path: PathLike, work: str) -> None:
-        self.path = Path(path)
-        self.rows: dict[str, dict[str, Any]] = {}
-        header = {"kind": "gridkoop journal", "format": FORMAT, "work": work}
-        if self.path.exists() and (self.path.is_dir() or self.path.stat().st_size):
-            first, *rest = map(_parsed, existing_file(path, _MAX_BYTES).read_bytes().splitlines())
-            if first.get("kind") != header["kind"]:
+    Release 0.1 named the work by the bytes of its simulator, which no other can reproduce. The
+    rows of such a journal are put to `verified`.
+    """
+
+    def __init__(self, path: PathLike, work: str, verified: Verifier) -> None:
+        self.path, self.temporary = Path(path), Path(path).is_dir()
+        self.rows: Rows = {}
+        header = {"kind": _KIND, "format": FORMAT, "work": work, "digest": _BY_DATA}
+        adopted = None
+        if self.temporary:
+            self.path /= f"screen-{work}.jsonl"
+            if not self.path.exists():
+                adopted, self.rows = _adopted(Path(path), verified)
+        if self.path.exists() and self.path.stat().st_size:
+            first, rows = _content(self.path)
+            if first.get("kind") != _KIND:
                 raise GridkoopError(
                     f"{path} exists and is not a gridkoop journal; name another file."
                 )
-            if first != header:
+            kept = rows if first == header else verified(rows) if _by_bytes(first) else None
+            if kept is None:
                 raise GridkoopError(
                     f"{path} is the journal of another case, criterion or version. Remove it, or "
                     "name another."
                 )
-            self.rows = {
-                str(e["key"]): e["row"]
-                for e in rest
-                if "key" in e and isinstance(e.get("row"), dict)
-            }
+            self.rows = kept
         # Written anew, without the torn line that an interruption may have left.
         entries = [header, *({"key": key, "row": row} for key, row in self.rows.items())]
-        write_atomically(path, "".join(json.dumps(entry) + "\n" for entry in entries))
+        write_atomically(self.path, "".join(json.dumps(entry) + "\n" for entry in entries))
+        if adopted:
+            adopted.unlink(missing_ok=True)
 
     def add(self, key: str, row: dict[str, Any]) -> None:
         try:
@@ -47,6 +83,31 @@ class Journal:
                 os.fsync(stream.fileno())
         except OSError as error:
             raise GridkoopError(f"Cannot write {self.path}: {error.strerror}.") from error
+
+    def finish(self) -> None:
+        if self.temporary:
+            self.path.unlink(missing_ok=True)
+
+
+def _by_bytes(header: dict[str, Any]) -> bool:
+    return header.get("kind") == _KIND and header.get("format") == 1 and "digest" not in header
+
+
+def _adopted(folder: Path, verified: Verifier) -> tuple[Path | None, Rows]:
+    """Find in a folder release 0.1's journal of this work, whose name cannot be worked out."""
+    for path in sorted(folder.glob("screen-*.jsonl")):
+        if 0 < path.stat().st_size <= _MAX_BYTES:
+            header, rows = _content(path)
+            if _by_bytes(header) and (kept := verified(rows)) and len(kept) == len(rows):
+                return path, kept
+    return None, {}
+
+
+def _content(path: Path) -> tuple[dict[str, Any], Rows]:
+    first, *entries = map(_parsed, existing_file(path, _MAX_BYTES).read_bytes().splitlines())
+    return first, {
+        str(e["key"]): e["row"] for e in entries if "key" in e and isinstance(e.get("row"), dict)
+    }
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

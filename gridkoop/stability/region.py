@@ -10,6 +10,7 @@ import numpy as np
 
 from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Watch, follow
+from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.state_space import StateSpace
@@ -24,7 +25,7 @@ MAX_POINTS = 1_001
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Region(Plottable):
     """`inside[i, j]` tells whether the start at deviations `x[j]`, `y[i]` of `states` returns.
 
     Where the integration `failed`, nothing is known of a start, and it is not inside.
@@ -57,10 +58,37 @@ def region_of_attraction(
     horizon: float = 10.0,
     progress: Progress | None = None,
 ) -> Region:
-    """Try `points` × `points` starts, within ±`spans` of equilibrium in two `states`.
+    """Find which starts return, on a plane through the equilibrium.
 
-    A start returns if, at the `horizon`, no angle has slipped a pole; for a system with no
-    angles, if it has come within a tenth of the spans. Spans default to 3 rad and 20 rad/s.
+    A start returns if no angle has slipped a pole; with no angles, if it comes within a tenth of
+    the spans.
+
+    Parameters
+    ----------
+    system : Model or KoopmanModel
+        True or learned.
+    states : (str, str), optional
+        The plane's axes; by default the first angle and speed.
+    spans : (float, float), optional
+        How far from equilibrium; by default 3 rad and 20 rad/s.
+    points : int
+        Starts along each axis.
+    horizon : float
+        When a start is judged, in s.
+    progress : callable, optional
+        Called with the rows done and their total.
+
+    Returns
+    -------
+    Region
+        With the deviations ``x`` and ``y``, ``inside`` and ``failed`` of shape (points, points),
+        ``warnings`` and ``agreement(other)``.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> bool(gk.region_of_attraction(gk.load_case("smib"), points=5).inside[2, 2])
+    True
     """
     if not isinstance(system, KoopmanModel):
         check_model(system)

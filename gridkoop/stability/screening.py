@@ -1,6 +1,5 @@
 """Clearing times of many contingencies, ranked."""
 
-import hashlib
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -9,13 +8,12 @@ from typing import Any
 from gridkoop.devices.table import read_rows
 from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
 from gridkoop.files import PathLike
-from gridkoop.grid.model import GridModel
 from gridkoop.network.topology import branch_text, label
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
 from gridkoop.registry import describe
 from gridkoop.stability.criterion import Criterion
-from gridkoop.stability.journal import Journal
+from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
@@ -42,30 +40,72 @@ def screen(
     longest: float = 1.0,
     scan_ms: int = 10,
 ) -> Any:
-    """Return a DataFrame of clearing times, worst first; `attrs` has the criterion and notes.
+    """Return the clearing times of many contingencies, worst first.
 
-    By default each line is faulted at each end and tripped. `contingencies` are `Fault`s,
-    `(bus, trip)` pairs, or a table or file with those columns. Finished rows are kept in
-    `journal` and are not computed again. If that is a folder, its file is removed at the end.
+    Parameters
+    ----------
+    model : Model
+        The system.
+    contingencies : iterable, DataFrame or path, optional
+        Faults, (bus, trip) pairs, or a table with those columns. By default each line is faulted at
+        each end, and tripped.
+    workers : int, optional
+        How many local cores to use; by default all.
+    scheduler : str, optional
+        The address of a Dask scheduler to use in their place.
+    journal : path, optional
+        Keeps finished rows, which are not computed again. In a folder, its file is removed at the
+        end.
+    progress : callable, optional
+        Called with the rows done and their total.
+    limit_deg : float, optional
+        The separation of rotor angles that counts as unstable, in degrees; 180 by default.
+    horizon : float
+        The time in s until which a run must stay stable.
+    start : float
+        When the fault starts, in s.
+    longest : float
+        The longest fault to try, in s.
+    scan_ms : int
+        The step in ms of the search for the first loss; 1 tries every duration.
+
+    Returns
+    -------
+    DataFrame
+        ``bus``, ``trip``, ``clearing_time_ms``, ``status``, ``machines`` and ``reason``. Its
+        ``attrs`` hold the criterion, notes and warnings.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.screen(gk.load_case("wscc9"), [(8, "8-9"), (4, None)]).clearing_time_ms.tolist()
+    [179, 347]
     """
     import pandas as pd
 
     check_model(model)
     settings = Criterion.of(model, limit_deg, horizon, start, longest, scan_ms)
-    faults, notes = (_every_fault(model), ()) if contingencies is None else _listed(contingencies)
+    faults, notes = (model.contingencies(), ()) if contingencies is None else _listed(contingencies)
     if not faults:
         raise GridkoopError(f"There is no contingency to screen in {model.name}.")
     within_limit("Too many contingencies", len(faults), MAX_CONTINGENCIES)
     keys = [f"{label(f.bus)}|{branch_text(f.trip)}|{complex(f.impedance)}" for f in faults]
     keyed = dict(zip(keys, faults, strict=True))
-    book, temporary = None, journal is not None and Path(journal).is_dir()
+    book = None
     if journal is not None:
-        work = _digest(model, settings)
-        book = Journal(Path(journal) / f"screen-{work}.jsonl" if temporary else journal, work)
+        criterion = (
+            settings.limit,
+            settings.horizon,
+            settings.start,
+            settings.longest,
+            settings.scan_ms,
+        )
+        work = digest(model.state_names, model.topology, criterion, model.fingerprint())
+        book = Journal(journal, work, partial(_verified, model, settings))
     rows = {
         key: row
         for key, row in (book.rows if book else {}).items()
-        if key in keyed and list(row) == COLUMNS and row["status"] in _WORST_FIRST
+        if key in keyed and _is_row(row)
     }
     resumed = len(rows)
     todo = [(key, fault) for key, fault in keyed.items() if key not in rows]
@@ -86,8 +126,8 @@ def screen(
         "warnings": list(model.warnings),
         "resumed": resumed,
     }
-    if book and temporary:
-        book.path.unlink(missing_ok=True)
+    if book:
+        book.finish()
     return table
 
 
@@ -102,18 +142,6 @@ def _row(model: Model, criterion: Criterion, item: tuple[str, Fault]) -> dict[st
         milliseconds = None if result.seconds is None else round(1000 * result.seconds)
     values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
     return dict(zip(COLUMNS, values, strict=True))
-
-
-def _every_fault(model: Model) -> list[Fault]:
-    if not isinstance(model, GridModel):
-        return [Fault(name) for name in getattr(model, "faults", ())]
-    topology = model.grid.topology
-    return [
-        Fault(topology.labels[bus], trip=topology.name(circuit))
-        for circuit in topology.lines()
-        if circuit not in model.switching.opened
-        for bus in circuit.buses
-    ]
 
 
 def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
@@ -142,13 +170,37 @@ def _as_fault(item: Any) -> Fault:
     return item if isinstance(item, Fault) else Fault(item)
 
 
-def _digest(model: Model, criterion: Criterion) -> str:
-    """Name the work by every number that the simulator holds, and by the criterion."""
-    named = (model.state_names, model.topology, getattr(model, "faults", None), criterion)
-    parts = [
-        repr(named).encode(),
-        model.program.code.tobytes(),
-        model.program.memory.tobytes(),
-        model.centre.tobytes(),
-    ]
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:20]
+def _is_row(row: dict[str, Any]) -> bool:
+    timed = isinstance(row.get("clearing_time_ms"), int)
+    return (
+        list(row) == COLUMNS and row["status"] in _WORST_FIRST and timed == (row["status"] == FOUND)
+    )
+
+
+def _verified(model: Model, criterion: Criterion, rows: Rows) -> Rows | None:
+    """Return the rows that still hold, or None if over a tenth do not. Each takes two runs."""
+    kept, wrong = {}, 0
+    for key, row in rows.items():
+        if _is_row(row) and _holds(model, criterion, key, row):
+            kept[key] = row
+        elif (wrong := wrong + 1) > len(rows) / 10:
+            return None
+    return kept
+
+
+def _holds(model: Model, criterion: Criterion, key: str, row: dict[str, Any]) -> bool:
+    try:
+        impedance = complex(key.rpartition("|")[2])
+        trial = Trial(
+            model, Fault(row["bus"], trip=row["trip"] or None, impedance=impedance), criterion
+        )
+    except (GridkoopError, ValueError) as error:
+        return bool(row["status"] == (ISLANDS if isinstance(error, IslandingError) else FAILED))
+    if row["status"] == ALWAYS_STABLE:
+        return trial.stable(trial.longest)
+    if row["status"] not in (FOUND, NEVER_STABLE):
+        return False
+    loss = row["clearing_time_ms"] + 1 if row["status"] == FOUND else 0
+    if not 0 <= loss <= trial.longest or (loss and not trial.stable(loss - 1)):
+        return False
+    return not trial.stable(loss) and not trial.outcome(loss).failed

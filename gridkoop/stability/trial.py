@@ -8,7 +8,8 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Flow, follow, integrate
-from gridkoop.errors import GridkoopError
+from gridkoop.display import Summarised
+from gridkoop.errors import GridkoopError, listing
 from gridkoop.stability.criterion import Criterion, separating
 from gridkoop.stability.search import first_loss
 from gridkoop.system.events import Fault
@@ -23,8 +24,8 @@ FOUND, ALWAYS_STABLE, NEVER_STABLE = (
 Aftermath = Callable[[FloatArray, float], Flow]
 
 
-@dataclass(frozen=True)
-class ClearingTime:
+@dataclass(frozen=True, repr=False)
+class ClearingTime(Summarised):
     """The longest fault, in whole ms, before the first loss of stability.
 
     `seconds` is None unless `status` is "found". `machines` are those that separate. A learned
@@ -39,6 +40,19 @@ class ClearingTime:
     interval: tuple[float, float] | None = None
     level: float | None = None
     warnings: tuple[str, ...] = ()
+
+    def describe(self) -> str:
+        text = self.status if self.seconds is None else f"{1000 * self.seconds:.0f} ms"
+        if self.interval and self.level:
+            low, high = (1000 * end for end in self.interval)
+            text += f" ({100 * self.level:g} % interval {low:.0f} to {high:.0f} ms)"
+        return text
+
+    def __repr__(self) -> str:
+        separating = f", then {listing(self.machines, 4)} separates" * bool(self.machines)
+        return f"<ClearingTime: {self.describe()}{separating}>" + "".join(
+            f"\nWarning: {w}" for w in self.warnings
+        )
 
 
 class Trial:
@@ -100,10 +114,9 @@ class Trial:
         machines: tuple[str, ...] = ()
         if loss is not None:
             last = self._lost_at(loss)
-            watch, states = self.after.watch, self.after.state_names
-            names = getattr(self.after, "machine_names", states)
+            watch = self.after.watch
             machines = separating(
-                [names[i] for i in watch.states],
+                self.after.watched_names,
                 last[watch.states] - watch.offsets,
                 watch.references,
             )

@@ -80,7 +80,7 @@ def run_study(
     if after.separation_limit and after.watch(truth.x).max() > after.separation_limit:
         notes.append("The system does not survive this disturbance, so errors grow without bound.")
     space, outcomes = StateSpace.of(after), []
-    count = len(model.angles) if model.frequency_hz else 0
+    count = len(model.angles) if model.is_grid else 0
     lie = "lie" if count <= _MOST_FULLY_COUPLED else f"lie:couplings={_MOST_PAIRS // count}"
     for name in names or (lie, *BASELINES):
         step(f"Learning with {name}")

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from gridkoop.errors import GridkoopError
-from gridkoop.grid.model import GridModel
 from gridkoop.network.topology import branch_text
 from gridkoop.stability.clearing import clearing_time
 from gridkoop.system.events import BranchName, Bus, Fault, Scenario
@@ -21,9 +20,8 @@ def default_scenario(model: Model) -> Scenario:
     scenario = model.scenario
     if scenario.fault or scenario.deviation:
         return scenario
-    if isinstance(model, GridModel):
-        largest = max(model.machines, key=lambda plant: plant.site.power.real)
-        return replace(scenario, fault=near_critical(model, largest.site.bus, None))
+    if (bus := model.severest_bus()) is not None:
+        return replace(scenario, fault=near_critical(model, bus, None))
     return replace(scenario, deviation=tuple(2 * model.spread(0.5, 1.0, None)))
 
 
@@ -55,10 +53,7 @@ def chosen_scenario(
 def describe(scenario: Scenario, model: Model) -> str:
     if fault := scenario.fault:
         trip = f", cleared by opening {branch_text(fault.trip)}" if fault.trip else ""
-        return (
-            f"a {1000 * fault.duration:g} ms fault at "
-            f"{'bus ' * bool(model.frequency_hz)}{fault.bus}{trip}"
-        )
+        return f"a {1000 * fault.duration:g} ms fault at {'bus ' * model.is_grid}{fault.bus}{trip}"
     moved = zip(model.state_names, scenario.deviation or (), strict=False)
     return "a start away from equilibrium by " + (
         ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"

@@ -16,7 +16,24 @@ BOLTED = 1e-4j
 
 @dataclass(frozen=True)
 class Fault:
-    """A three-phase fault through `impedance` (pu on 100 MVA); `trip` opens as it clears."""
+    """A three-phase fault.
+
+    Parameters
+    ----------
+    bus : int or str
+        Where it is; for a model of equations, the name of one of its faults.
+    start, duration : float
+        In s.
+    trip : str or tuple, optional
+        The branch that opens as it clears.
+    impedance : complex
+        In pu on 100 MVA.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> run = gk.simulate(gk.load_case("wscc9"), fault=gk.Fault(8, duration=0.08, trip="8-9"))
+    """
 
     bus: Bus
     start: float = 0.1
@@ -34,7 +51,20 @@ class Fault:
 
 @dataclass(frozen=True)
 class Trip:
-    """A line or transformer opens at both ends."""
+    """A line or transformer opens at both ends.
+
+    Parameters
+    ----------
+    branch : str or tuple
+        Such as ``"16-17"`` or ``(16, 17)``; ``"7-8:2"`` is one of parallel circuits.
+    start : float
+        In s.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> run = gk.simulate(gk.load_case("wscc9"), events=[gk.Trip("8-9", start=0.5)])
+    """
 
     branch: BranchName
     start: float = 0.1
@@ -42,7 +72,22 @@ class Trip:
 
 @dataclass(frozen=True)
 class LoadStep:
-    """More load at a bus: an admittance that draws this power at the initial voltage."""
+    """More load at a bus: an admittance that draws this power at the initial voltage.
+
+    Parameters
+    ----------
+    bus : int or str
+        Where it is.
+    p_mw, q_mvar : float
+        The power; negative sheds load.
+    start : float
+        In s.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> run = gk.simulate(gk.load_case("wscc9"), events=[gk.LoadStep(5, p_mw=20)])
+    """
 
     bus: Bus
     p_mw: float
@@ -57,7 +102,20 @@ class LoadStep:
 
 @dataclass(frozen=True)
 class GeneratorTrip:
-    """A machine leaves the grid; its states keep the values that they had."""
+    """A machine leaves the grid; its states keep the values that they had.
+
+    Parameters
+    ----------
+    machine : int or str
+        Its name, which by default is its bus.
+    start : float
+        In s.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> run = gk.simulate(gk.load_case("wscc9"), events=[gk.GeneratorTrip(3)])
+    """
 
     machine: Bus
     start: float = 0.1
@@ -68,7 +126,25 @@ Event = Fault | Trip | LoadStep | GeneratorTrip
 
 @dataclass(frozen=True)
 class Scenario:
-    """A severe disturbance: a fault, or a start at `deviation` from the equilibrium."""
+    """A case's own study: a severe disturbance, and the runs to train on.
+
+    Parameters
+    ----------
+    fault : Fault, optional
+        The disturbance.
+    deviation : tuple of float, optional
+        In its place, a start this far from equilibrium in each state.
+    duration, train_duration : float
+        How long to predict, and how long each training run is, in s.
+    dt : float
+        The step between samples, in s.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("wscc9")
+    >>> model.scenario = gk.Scenario(gk.Fault(4, duration=0.2), duration=5.0)
+    """
 
     fault: Fault | None = None
     deviation: tuple[float, ...] | None = None

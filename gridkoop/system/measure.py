@@ -25,12 +25,39 @@ def measure(
     outlier_size: float = 1.0,
     dropouts: float = 0.0,
 ) -> Trajectory:
-    """Return the terminal measurements of `run`, in pu on 100 MVA, with Gaussian `noise`.
+    """Return what PMUs at the machines' terminals would report of a run.
 
-    A grid gives `vr`, `vi`, `ir`, `ii` (phasors in the synchronous frame), `p` and `q` at each
-    of `machines`. `rate` is in frames a second; by default there is one at each sample. A share
-    `outliers` of the values is off by 0.5 to 1.5 times `outlier_size`, and a share `dropouts`
-    of the frames is NaN.
+    Parameters
+    ----------
+    model : Model
+        The system.
+    run : Trajectory
+        Its states. A simulated run is measured on the network in force at each instant.
+    noise : float
+        The standard deviation of Gaussian noise, in pu.
+    seed : int
+        Of the noise, the outliers and the dropouts.
+    machines : sequence of int or str, optional
+        Those with a PMU; by default all.
+    rate : float, optional
+        Frames a second; by default one at each sample.
+    outliers, outlier_size : float
+        The share of the values that is off by 0.5 to 1.5 times that size, in pu.
+    dropouts : float
+        The share of the frames that is NaN.
+
+    Returns
+    -------
+    Trajectory
+        For each machine vr, vi, ir and ii (phasors in the synchronous frame), p and q, in pu on 100
+        MVA.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> gk.measure(model, gk.simulate(model), noise=0).columns(["p"])[0].round(3)
+    array([0.8])
     """
     check_model(model)
     for name, share in (("outliers", outliers), ("dropouts", dropouts)):

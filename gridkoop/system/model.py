@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
+from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
 from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
-from gridkoop.system.events import BranchName, Event, Fault, Scenario, Trip
+from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
 from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
 from gridkoop.system.states import as_start, as_states, position
 from gridkoop.system.variation import Variation
@@ -27,8 +28,34 @@ from gridkoop.system.variation import Variation
 _DOUBT = 0.2  # of an equation's parameter, until data says more
 
 
-class Model:
-    """A system dx/dt = f(x). Get one from `load_case`, `from_pandapower` or `from_equations`."""
+class Model(Plottable):
+    """A system dx/dt = f(x). Get one from `load_case`, `from_pandapower` or `from_equations`.
+
+    Attributes
+    ----------
+    name : str
+        What results call it.
+    states, state_names : list of sympy.Symbol, list of str
+        The n states. A grid's are rotor angles in rad, then speed deviations in rad/s, then all
+        others.
+    deviations : tuple of sympy.Symbol
+        Each state less its equilibrium value, for use in dictionaries.
+    equilibrium : ndarray, shape (n,)
+        The operating point.
+    angles, speeds : ndarray of int
+        The positions of those states.
+    notes, warnings : tuple of str
+        The assumptions behind every result, and reasons to doubt it.
+    scenario : Scenario
+        What ``gridkoop study`` predicts by default.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("smib")
+    >>> model.state_names, model.equilibrium.round(3).tolist()
+    (['delta', 'omega'], [0.365, 0.0])
+    """
 
     name = "model"
     #: Assumptions that every result from this model should state.
@@ -42,7 +69,11 @@ class Model:
     _spread: Mapping[str, float] = {}
     angles: IntArray
     speeds: IntArray
+    #: For each of `speeds`, the position among `angles` of the angle whose derivative it is.
+    speed_angles: IntArray = np.zeros(0, np.int64)
     units: tuple[str, ...]
+    #: Whether it is a power system, with buses and machines.
+    is_grid = False
     frequency_hz: float | None = None
     #: Names what is connected to what, and holds no parameter.
     topology = "unchanged"
@@ -63,10 +94,40 @@ class Model:
         spread: Mapping[Any, float] | None = None,
         name: str = "equations",
     ) -> Model:
-        """Return the model of any ODE, given as {state: its derivative}.
+        """Return the model of any ODE.
 
-        `equilibrium` may be a close guess; without one it is searched for. The `options` are
-        `parameters`, `outputs`, `angles`, `faults`, `limit`, `spread` and `name`.
+        Parameters
+        ----------
+        equations : mapping of sympy.Symbol to expression
+            Each state's derivative, with time in s.
+        equilibrium : array_like of shape (n,), or mapping, optional
+            A close guess; without one it is searched for.
+        parameters : mapping, optional
+            The value of every other symbol. `calibrate` estimates them.
+        outputs : mapping of str to expression, optional
+            What `measure` gives; by default the states.
+        angles : sequence, optional
+            The states that are angles in rad, and so unstable beyond 180°.
+        faults : mapping of str to mapping, optional
+            For each named fault, the parameter values while it lasts.
+        limit : float, optional
+            The separation that is unstable, in the states' unit.
+        spread : mapping, optional
+            How far from equilibrium `sample` starts each state.
+        name : str
+            What results call it.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> import sympy
+        >>> x, a = sympy.symbols("x a")
+        >>> gk.Model.from_equations({x: a - x**3}, parameters={a: 8}).equilibrium.round(6)
+        array([2.])
         """
         return EquationModel(
             equations,
@@ -81,7 +142,10 @@ class Model:
         )
 
     def __repr__(self) -> str:
-        return f"<Model {self.name}: {len(self._states)} states>"
+        return f"<Model {self.describe()}>"
+
+    def describe(self) -> str:
+        return f"{self.name}: {len(self._states)} states ({listing(self.state_names, 4)})"
 
     @property
     def states(self) -> list[sympy.Symbol]:
@@ -111,23 +175,83 @@ class Model:
         return self._equilibrium[0].copy()
 
     def rhs(self, x: ArrayLike) -> FloatArray:
-        """Return dx/dt at one state (n,) or at many (samples, n)."""
+        """Return dx/dt.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (samples, n)
+            States.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape, in the states' units a second.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> float(gk.load_case("smib").rhs([0.5, 2.0])[0])
+        2.0
+        """
         states = as_states(x, self.state_names)
         return self.program(np.atleast_2d(states)).reshape(states.shape)
 
     def jacobian(self) -> FloatArray:
-        """Return the Jacobian at the equilibrium."""
+        """Return the Jacobian at the equilibrium.
+
+        Returns
+        -------
+        ndarray, shape (n, n)
+            Row i holds the slopes of state i's derivative.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("smib").jacobian()[1].round(2).tolist()
+        [-78.58, -1.0]
+        """
         return jacobian(self.program, self.equilibrium, self.scale)
 
     def eigenvalues(self) -> ComplexArray:
-        """Return the eigenvalues of the linearisation at the equilibrium, in 1/s."""
+        """Return the eigenvalues of the linearisation at the equilibrium.
+
+        Returns
+        -------
+        ndarray of complex, shape (n,)
+            In 1/s, by rising imaginary part.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> complex(gk.load_case("smib").eigenvalues()[-1].round(2))
+        (-0.5+8.85j)
+        """
         values = np.linalg.eigvals(self.jacobian()).astype(complex)
         return values[np.lexsort((values.real, values.imag))]
 
     def spread(
         self, angle: float, speed: float, other: float | Mapping[str, float] | None
     ) -> FloatArray:
-        """Return how far a mild disturbance moves each state."""
+        """Return how far a mild disturbance moves each state.
+
+        Parameters
+        ----------
+        angle, speed : float
+            In rad and rad/s.
+        other : float, mapping or None
+            For all other states, or by name; None is a tenth of `angle` on a grid, and `angle`
+            elsewhere.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("smib").spread(0.5, 1.0, None).tolist()
+        [0.5, 1.0]
+        """
         widths = np.full(len(self._states), self._other_spread(angle))
         if other is not None and not isinstance(other, Mapping):
             widths[:] = other
@@ -150,7 +274,24 @@ class Model:
         return other
 
     def without(self, branch: BranchName) -> Model:
-        """Return the grid after `branch` has opened, with its new equilibrium."""
+        """Return the grid after a branch has opened.
+
+        Parameters
+        ----------
+        branch : str or tuple
+            Such as ``"16-17"`` or ``(16, 17)``; ``"7-8:2"`` is one of parallel circuits.
+
+        Returns
+        -------
+        Model
+            With its new equilibrium.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("wscc9").without((8, 9)).topology.endswith("(without 8-9)")
+        True
+        """
         return self.switched([Trip(branch)])
 
     @property
@@ -167,7 +308,25 @@ class Model:
         raise NotImplementedError
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
-        """Return each state's derivative; of a grid, with each machine's strongest `couplings`."""
+        """Return each state's derivative.
+
+        Parameters
+        ----------
+        couplings : int, optional
+            On a grid, keep only that many of each machine's strongest couplings.
+
+        Returns
+        -------
+        dict of sympy.Symbol to sympy.Expr
+            With numbers for all parameters.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> model.equations()[model.states[0]]
+        omega
+        """
         raise NotImplementedError
 
     def structure(self, couplings: int | None = None) -> Structure:
@@ -188,11 +347,65 @@ class Model:
         raise NotImplementedError
 
     def tunable(self) -> dict[str, float]:
-        """Return the parameters that `calibrate` estimates."""
+        """Return the parameters that `calibrate` estimates.
+
+        Returns
+        -------
+        dict of str to float
+            Of a grid, each machine's H in s and D in pu, on the base of its data.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("smib").tunable()
+        {'H': 5.0, 'D': 10.0}
+        """
+        raise NotImplementedError
+
+    def lower_bounds(self) -> dict[str, float]:
+        """Return the least value that a fit may give each of the `tunable` parameters."""
+        return dict.fromkeys(self.tunable(), -math.inf)
+
+    def decisive(self) -> list[str]:
+        """Return the `tunable` parameters that a calibration must pin down to be of use."""
+        return list(self.tunable())
+
+    @property
+    def watched_names(self) -> list[str]:
+        """What a loss of stability names: the machine, or the state, of each that is watched."""
+        return [self._states[k].name for k in self.watch.states]
+
+    def contingencies(self) -> list[Fault]:
+        """Return the faults that `screen` tries unless it is given others."""
+        raise NotImplementedError
+
+    def severest_bus(self) -> Bus | None:
+        """Return where a fault makes a severe swing, or None for a system with no buses."""
+        return None
+
+    def fingerprint(self) -> list[object]:
+        """Return the names and numbers that make this system what it is, however it is solved."""
         raise NotImplementedError
 
     def tuned(self, values: Mapping[str, float]) -> Model:
-        """Return this model with other values for some of the `tunable` parameters."""
+        """Return this model with other values for some parameters.
+
+        Parameters
+        ----------
+        values : mapping of str to float
+            By the names, and in the units, of `tunable`.
+
+        Returns
+        -------
+        Model
+            A new one; this one stays as it is.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("smib").tuned({"H": 4}).tunable()["H"]
+        4
+        """
         raise NotImplementedError
 
     def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
@@ -313,6 +526,19 @@ class EquationModel(Model):
     def watch(self) -> Watch:
         states = self.angles if self.angles.size else np.arange(len(self._states))
         return Watch(states, np.zeros(len(states)) if self.angles.size else self.centre, (0.0,))
+
+    def contingencies(self) -> list[Fault]:
+        return [Fault(name) for name in self.faults]
+
+    def fingerprint(self) -> list[object]:
+        written = [str(e) for e in self._ode.derivatives.values()]
+        return [
+            written,
+            sorted(self._values.items()),
+            self.faults,
+            self.angles.tolist(),
+            self.centre,
+        ]
 
     def tunable(self) -> dict[str, float]:
         return dict(self._values)

@@ -13,7 +13,7 @@ from gridkoop.public import public
 from gridkoop.system.events import Event, Fault, timeline
 from gridkoop.system.model import Model
 from gridkoop.system.states import as_start
-from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, sample_times
+from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, quantities_of, sample_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,9 @@ class Simulation(Trajectory):
         t, noise = self.t[rows], self.noise and replace(self.noise, true=self.noise.true[rows])
         stages = tuple(stage for stage in self.stages if stage[0] <= t[-1] + 1e-9)
         return replace(self, t=t, x=self.x[rows], stages=stages, noise=noise)
+
+    def quantities(self) -> list[str]:
+        return quantities_of(self.names, self.stages[0][1].units)
 
     @property
     def last_stage(self) -> tuple[float, Model]:
@@ -64,9 +67,34 @@ def simulate(
     fault: Fault | None = None,
     events: Sequence[Event] = (),
 ) -> Simulation:
-    """Integrate `model` from `x0` (the equilibrium by default), with a sample every `dt` s.
+    """Integrate a model through any events.
 
-    The integrator picks its own steps and stops at every event, so `dt` does not affect accuracy.
+    Parameters
+    ----------
+    model : Model
+        The system.
+    duration : float
+        In s.
+    dt : float
+        The step between samples, in s. The integrator picks its own steps and stops at every event,
+        so this does not affect accuracy.
+    x0 : array_like, shape (n,), optional
+        The start; by default the equilibrium.
+    fault : Fault, optional
+        One event.
+    events : sequence of Fault, Trip, LoadStep or GeneratorTrip
+        Any others.
+
+    Returns
+    -------
+    Trajectory
+        The states, shape (samples, n). It knows its events, which `measure` and `fit` use.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.simulate(gk.load_case("smib"), 1.0, 0.1, fault=gk.Fault(1)).x.shape
+    (11, 2)
     """
     check_model(model)
     times = sample_times(duration, dt, len(model.states))
@@ -107,13 +135,38 @@ def sample(
     spread: float | Mapping[str, float] | None = None,
     noise: float | tuple[float, float] = 0.0,
 ) -> list[Trajectory]:
-    """Return `runs` runs that start uniformly within ±`angle` rad and ±`speed` rad/s of
-    equilibrium.
+    """Return mild runs to learn from, which start at random around the equilibrium.
 
-    Other states start within ±`spread`, one number or one for each name; the default is a tenth
-    of `angle` on a grid, and `angle` elsewhere. `noise` is a standard deviation added to every
-    sample, or a pair: one for speeds second, one for all else first. The measurements that
-    such a run brings to `fit` are of its true states, with the first noise in pu.
+    Parameters
+    ----------
+    model : Model
+        The system.
+    runs : int
+        How many.
+    duration, dt : float
+        Their length, and the step between samples, in s.
+    angle, speed : float
+        Starts are uniform within this many rad and rad/s.
+    seed : int
+        Of the starts and the noise.
+    spread : float or mapping, optional
+        The same for the other states, or for each by name. The default is a tenth of `angle` on a
+        grid, and `angle` elsewhere.
+    noise : float or (float, float)
+        The standard deviation added to every sample; of a pair, the second is for speeds. The
+        measurements that such a run brings to `fit` are of its true states, with the first noise in
+        pu.
+
+    Returns
+    -------
+    list of Trajectory
+        Each of shape (samples, n).
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> len(gk.sample(gk.load_case("smib"), runs=3, noise=(1e-3, 5e-3)))
+    3
     """
     check_model(model)
     runs, n = whole("runs", runs), len(model.states)

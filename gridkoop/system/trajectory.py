@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridkoop.arrays import BoolArray, FloatArray
+from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, listing, positive, unknown, within_limit
 
 if TYPE_CHECKING:
@@ -30,8 +32,26 @@ def as_numbers(values: ArrayLike, what: str) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
-    """Times `t` in s, values `x` (samples, n), and their `names`. NaN marks a missing value."""
+class Trajectory(Plottable):
+    """Named signals over time.
+
+    Parameters
+    ----------
+    t : array_like, shape (samples,)
+        Times in s, which do not fall.
+    x : array_like, shape (samples, signals)
+        Values; NaN marks a missing one. Both arrays are copied.
+    names : sequence of str
+        One for each signal.
+    notes : tuple of str
+        What was assumed, or done to the data.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> gk.Trajectory([0, 1], [[1, 2], [3, 4]], ["a", "b"])
+    <Trajectory: 2 samples, 0 to 1 s, of a, b>
+    """
 
     t: FloatArray
     x: FloatArray
@@ -61,8 +81,28 @@ class Trajectory:
         span = f"{len(self.t)} samples, {self.t[0]:g} to {self.t[-1]:g} s"
         return f"<{type(self).__name__}: {span}, of {listing(self.names, 4)}>"
 
+    def quantities(self) -> list[str]:
+        """Return for each signal what it measures; signals of one quantity share an axis."""
+        return [re.sub(r"[\W_]*\d.*|_.*", "", name) or "signals" for name in self.names]
+
     def columns(self, names: Sequence[str]) -> FloatArray:
-        """Return the named signals, in that order, as (samples, len(names))."""
+        """Return some of the signals.
+
+        Parameters
+        ----------
+        names : sequence of str
+            Which, and in what order.
+
+        Returns
+        -------
+        ndarray, shape (samples, len(names))
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Trajectory([0, 1], [[1, 2], [3, 4]], ["a", "b"]).columns(["b"]).tolist()
+        [[2.0], [4.0]]
+        """
         if list(names) == self.names:
             return self.x
         position = {name: i for i, name in enumerate(self.names)}
@@ -72,7 +112,23 @@ class Trajectory:
         return self.x[:, [position[name] for name in names]]
 
     def window(self, start: float, end: float = np.inf) -> Trajectory:
-        """Return the samples from `start` to `end`, both included."""
+        """Return a stretch of time.
+
+        Parameters
+        ----------
+        start, end : float
+            In s; both are included.
+
+        Returns
+        -------
+        Trajectory
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Trajectory([0, 1, 2], [5, 6, 7], ["a"]).window(1).t.tolist()
+        [1.0, 2.0]
+        """
         inside = (self.t >= start - 1e-9) & (self.t <= end + 1e-9)
         if not inside.any():
             raise GridkoopError(
@@ -85,10 +141,29 @@ class Trajectory:
         return Trajectory(self.t[rows], self.x[rows], self.names, notes=self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a DataFrame with one column a signal, indexed by time `t`."""
+        """Return the signals as a table.
+
+        Returns
+        -------
+        DataFrame
+            One column a signal, indexed by the time ``t`` in s.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Trajectory([0, 1], [5, 6], ["a"]).to_frame().a.tolist()
+        [5.0, 6.0]
+        """
         import pandas as pd
 
         return pd.DataFrame(self.x, pd.Index(self.t, name="t"), list(self.names), copy=True)
+
+
+def quantities_of(names: Sequence[str], units: Sequence[str]) -> list[str]:
+    """Return the `quantities` of a model's states in `units`, and of any further signals."""
+    words = {"rad": "angle, rad", "rad/s": "speed deviation, rad/s", "pu": "other states, pu"}
+    further = [name.partition("_")[0] for name in names[len(units) :]]
+    return [words.get(unit, "states") for unit in units[: len(names)]] + further
 
 
 def sample_times(duration: float, dt: float, width: int) -> FloatArray:

@@ -21,21 +21,76 @@ _BLOCK = 200_000  # lifted numbers held at once
 
 @dataclass(frozen=True)
 class Operator:
-    """K (observables, observables), with g(next state) = K·g(state)."""
+    """What an estimator returns for a map on the observables.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (N, N)
+        K, with g(next state) = K·g(state).
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import numpy as np
+    >>> def least_squares(data):
+    ...     return gk.Operator(np.eye(len(data.dictionary)) + data.increments.solve().T)
+    >>> _ = gk.register(estimators={"least-squares": least_squares})
+    """
 
     matrix: FloatArray
 
 
 @dataclass(frozen=True)
 class VectorField:
-    """C (states, observables), with dx/dt = C·g(x). `regressions` are what it was solved from."""
+    """What an estimator returns for the derivatives of the states.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (n, N)
+        C, with dx/dt = C·g(x).
+    regressions : tuple
+        Those that it was solved from, whose rank and condition the fit reports.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import numpy as np
+    >>> def dense(data):
+    ...     terms, derivatives = map(np.vstack, zip(*data.weak_form()))
+    ...     return gk.VectorField(np.linalg.lstsq(terms, derivatives)[0].T)
+    >>> _ = gk.register(estimators={"dense": dense})
+    """
 
     matrix: FloatArray
     regressions: tuple[Regression, ...] = ()
 
 
 class TrainingData:
-    """Runs lifted by a `dictionary`, with a sampling step `dt`. They stream, so go through once."""
+    """What an estimator is given: runs, lifted. They stream, so go through them once.
+
+    Attributes
+    ----------
+    dictionary : Dictionary
+        The N observables of n states.
+    dt : float
+        The sampling step, in s.
+    noise : ndarray, shape (n,)
+        The standard deviation of the white noise on each state.
+    increments
+        The regression of g(next) − g on g; its ``solve()`` is (K − I)ᵀ.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> import numpy as np
+    >>> def plain(data):
+    ...     now, later = map(np.vstack, zip(*data.pairs()))
+    ...     return gk.Operator(np.linalg.lstsq(now, later)[0].T)
+    >>> _ = gk.register(estimators={"plain": plain})
+    >>> model = gk.load_case("smib")
+    >>> gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model), "plain").estimator
+    'plain'
+    """
 
     def __init__(
         self, runs: Iterable[Run], dictionary: Dictionary, dt: float | None = None
