@@ -1,6 +1,6 @@
 """Measures how right gridkoop's answers are, over many seeds, and prints them as Markdown.
 
-python benchmarks/accuracy.py [estimators] [clearing] [region] [kalman] [damping]
+python benchmarks/accuracy.py [estimators] [clearing] [region] [kalman] [damping] [devices]
 """
 
 import runpy
@@ -10,11 +10,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 
 import gridkoop as gk
 from tables import table
 
-oracles = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "tests/oracles.py"))
+ROOT = Path(__file__).parents[1]
+oracles = SimpleNamespace(**runpy.run_path(ROOT / "tests/oracles.py"))
 BUSES = (3, 4, 8, 14, 16, 17, 21, 24, 26, 28)
 SEEDS = range(10)
 
@@ -147,8 +149,28 @@ def damping():
     table("Ringdowns at 20 dB: RMS error of damping, in points", headers, rows)
 
 
+def devices():
+    results = SimpleNamespace(**runpy.run_path(ROOT / "tests/psse_results.py"))
+    psse, rows = ROOT.parent / "shared/psse", []
+    for folder in sorted(psse.glob("models*/*")):
+        found = results.differences(folder)
+        angle, field = found.get("delta", found.get("va")), found.get("efd", found.get("ve"))
+        rows.append([folder.relative_to(psse), angle, found.get("vm"), field])
+    table("Devices", ["case", "angle, °", "voltage, pu", "field voltage, pu"], rows)
+    rows, searched = [], pd.read_csv(psse / "systems/cct.csv")
+    faults = results.FAULTS | {"wecc_full": None, "activsg200": (187, 0.08), "ieee14": (4, 0.1)}
+    for name, fault in faults.items():
+        model, folder = results.system(psse, name), psse / "systems" / name
+        run, modes = (max(folder.glob(f"{stem}*.csv")) for stem in ("trajectory", "eig_electro"))
+        own = searched[searched.system == name].itertuples()
+        times = [f"{gk.clearing_time(model, r.fault_bus).describe()} ({r.stable_ms})" for r in own]
+        angle = fault and results.angle_difference(model, run, *fault)
+        rows.append([name, angle, *results.mode_differences(model, modes), ", ".join(times)])
+    table("Systems", ["system", "angles, °", "frequency, %", "damping, points", "clearing"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    parts = {f.__name__: f for f in (estimators, clearing, region, kalman, damping)}
+    parts = {f.__name__: f for f in (estimators, clearing, region, kalman, damping, devices)}
     for part in sys.argv[1:] or parts:
         parts[part]()

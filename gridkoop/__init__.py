@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from gridkoop.assessment.assess import assess
     from gridkoop.calibration.calibrate import calibrate
     from gridkoop.casefiles.load import load_case
+    from gridkoop.casefiles.networks import read_network
+    from gridkoop.devices.device import Device
+    from gridkoop.devices.diagram import Diagram
     from gridkoop.devices.machine import Machine, Parameter, Terminal
     from gridkoop.estimation.kalman import KalmanFilter
     from gridkoop.grid.build import from_pandapower
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
     from gridkoop.stability.clearing import clearing_time
     from gridkoop.stability.region import region_of_attraction
     from gridkoop.stability.screening import screen
-    from gridkoop.system.events import Fault, GeneratorTrip, LoadStep, Scenario, Trip
+    from gridkoop.system.events import Fault, GeneratorTrip, LoadStep, Scenario, SetPointStep, Trip
     from gridkoop.system.measure import measure
     from gridkoop.system.model import Model
     from gridkoop.system.simulate import sample, simulate
@@ -35,6 +38,9 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "casefiles.load": "load_case",
+    "casefiles.networks": "read_network",
+    "devices.device": "Device",
+    "devices.diagram": "Diagram",
     "grid.build": "from_pandapower",
     "devices.machine": "Machine Parameter Terminal",
     "koopman.dictionary": "Dictionary dictionary",
@@ -51,7 +57,7 @@ _HOMES = {
     "stability.clearing": "clearing_time",
     "stability.region": "region_of_attraction",
     "stability.screening": "screen",
-    "system.events": "Fault GeneratorTrip LoadStep Scenario Trip",
+    "system.events": "Fault GeneratorTrip LoadStep Scenario SetPointStep Trip",
     "system.measure": "measure",
     "system.model": "Model",
     "system.simulate": "sample simulate",
@@ -59,12 +65,13 @@ _HOMES = {
 }
 
 __all__ = [
-    "Dictionary", "Elementary", "Fault", "GeneratorTrip", "GridkoopError", "GridkoopWarning",
-    "IslandingError", "KalmanFilter", "KoopmanModel", "LoadStep", "Machine", "Model", "Operator",
-    "Parameter", "Scenario", "Terminal", "TrainingData", "Trajectory", "Trip", "VectorField",
-    "assess", "calibrate", "clearing_time", "dictionary", "fit", "from_pandapower", "hookimpl",
-    "lift", "load", "load_case", "measure", "read", "read_states", "region_of_attraction",
-    "register", "sample", "screen", "simulate",
+    "Device", "Diagram", "Dictionary", "Elementary", "Fault", "GeneratorTrip", "GridkoopError",
+    "GridkoopWarning", "IslandingError", "KalmanFilter", "KoopmanModel", "LoadStep", "Machine",
+    "Model", "Operator", "Parameter", "Scenario", "SetPointStep", "Terminal", "TrainingData",
+    "Trajectory", "Trip", "VectorField", "assess", "calibrate", "clearing_time", "dictionary",
+    "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case", "measure", "read",
+    "read_network", "read_states", "region_of_attraction", "register", "sample", "screen",
+    "simulate",
 ]  # fmt: skip
 
 

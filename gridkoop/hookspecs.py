@@ -55,6 +55,16 @@ def gridkoop_machines() -> Factories | None:
 
 
 @hookspec
+def gridkoop_devices() -> Factories | None:
+    """Provide the models that a dyr file names: `factory() -> Device`."""
+
+
+@hookspec
+def gridkoop_networks() -> Factories | None:
+    """Provide network formats: `factory(path) -> pandapower net`, or None for another's file."""
+
+
+@hookspec
 def gridkoop_dictionaries() -> Factories | None:
     """Provide observable families: `factory(model, **options) -> Dictionary`."""
 

@@ -30,7 +30,9 @@ from gridkoop.options import check_options, split_options
 
 KINDS = {
     "cases": "case",
+    "networks": "network format",
     "machines": "machine",
+    "devices": "device",
     "dictionaries": "dictionary",
     "estimators": "estimator",
     "readers": "reader",
@@ -213,8 +215,8 @@ def register(
     name : str, optional
         What messages call it.
     **provided : mapping of str to callable
-        In the plugin's place, factories by name under cases, machines, dictionaries, estimators,
-        readers or functions.
+        In the plugin's place, factories by name under cases, networks, machines, devices,
+        dictionaries, estimators, readers or functions.
 
     Returns
     -------

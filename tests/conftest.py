@@ -44,6 +44,12 @@ def recordings():
 
 
 @pytest.fixture(scope="session")
+def psse():
+    """The folder of raw and dyr files, with other programs' results."""
+    return _shared("psse")
+
+
+@pytest.fixture(scope="session")
 def faults():
     return _shared("faults")
 

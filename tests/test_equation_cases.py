@@ -162,7 +162,7 @@ def test_lie_predicts_a_spike_from_data_below_the_threshold_and_the_baselines_do
         ("network = case9", "not valid TOML"),
         ("network = 'case9'\n[equations]\nx = '-x'", "exactly one of"),
         ("base = 'bad.toml'", "leads back to itself"),
-        ("network = 'net.p'", "read from JSON only"),
+        ("network = 'net.p'", "does not exist"),
         ("network = 'case93'", "Did you mean 'case9'"),
     ],
 )

@@ -43,7 +43,16 @@ FAULTS = {
 def test_list_gives_every_bundled_name_with_its_plugin_and_summary(cli):
     listed = cli("list --json").json
     expected = {
-        "cases": {"smib", "ne39", "ne39-paper", "wscc9", "kundur"},
+        "cases": {
+            "smib",
+            "ne39",
+            "ne39-paper",
+            "wscc9",
+            "kundur",
+            "kundur-detailed",
+            "ne39-detailed",
+        },
+        "networks": {"raw", "matpower"},
         "machines": {"classical", "one-axis", "two-axis"},
         "dictionaries": {"lie", "lie-paper", "linear", "poly", "rbf", "delay"},
         "estimators": {"edmd", "ridge", "tls", "generator", "hankel"},

@@ -41,6 +41,27 @@ def kundur() -> gk.Model:
     return two_areas(DATA / "kundur.toml")
 
 
+def kundur_detailed() -> gk.Model:
+    """Kundur's two areas with GENROU machines, static exciters, governors and stabilisers."""
+    from gridkoop_cases.circuits import detailed_two_areas
+
+    return detailed_two_areas(DATA / "kundur.toml", DATA / "kundur-detailed.dyr")
+
+
+def ne39_detailed() -> gk.Model:
+    """New England with GENROU machines, exciters, governors and stabilisers."""
+    from gridkoop_cases.circuits import detailed_new_england
+
+    return detailed_new_england(DATA / "ne39-detailed.dyr")
+
+
 @gk.hookimpl
 def gridkoop_cases() -> dict[str, Callable[[], gk.Model]]:
-    return {"smib": smib, "ne39": ne39, "ne39-paper": ne39_paper, "wscc9": wscc9, "kundur": kundur}
+    classical = {
+        "smib": smib,
+        "ne39": ne39,
+        "ne39-paper": ne39_paper,
+        "wscc9": wscc9,
+        "kundur": kundur,
+    }
+    return classical | {"kundur-detailed": kundur_detailed, "ne39-detailed": ne39_detailed}

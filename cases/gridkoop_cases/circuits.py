@@ -38,12 +38,18 @@ def single_machine(file: Path) -> gk.Model:
     return model
 
 
-def two_areas(file: Path) -> gk.Model:
-    data = tomllib.loads(file.read_text(encoding="utf-8"))
+def _two_area_net(data: dict[str, Any]) -> Any:
     net = _empty_net(11)
     for unit in data["generators"]:
         bus, slack = unit["bus"], "p_mw" not in unit
-        pp.create_gen(net, bus, unit.get("p_mw", 0.0), unit["vm_pu"], slack=slack)
+        pp.create_gen(
+            net,
+            bus,
+            unit.get("p_mw", 0.0),
+            unit["vm_pu"],
+            sn_mva=data["machine"]["sn_mva"],
+            slack=slack,
+        )
         pp.create_transformer_from_parameters(
             net,
             unit["to"],
@@ -61,11 +67,34 @@ def two_areas(file: Path) -> gk.Model:
     for load in data["loads"]:
         pp.create_load(net, load["bus"], load["p_mw"], load["q_mvar"])
         pp.create_shunt(net, load["bus"], -load["capacitor_mvar"])
+    return net
+
+
+def two_areas(file: Path) -> gk.Model:
+    data = tomllib.loads(file.read_text(encoding="utf-8"))
     machines = [
         data["machine"] | {"bus": g["bus"], "H": g["H"], "D": g["H"]} for g in data["generators"]
     ]
-    model = gk.from_pandapower(net, machines)
+    model = gk.from_pandapower(_two_area_net(data), machines)
     model.scenario = gk.Scenario(gk.Fault(bus=7, duration=0.28), duration=5.0)
+    return model
+
+
+def detailed_two_areas(file: Path, dynamics: Path) -> gk.Model:
+    data = tomllib.loads(file.read_text(encoding="utf-8"))
+    net = _two_area_net(data)
+    net.gen["r_source_pu"] = data["armature_r"]
+    model = gk.from_pandapower(net, dynamics=dynamics)
+    model.scenario = gk.Scenario(gk.Fault(bus=7, duration=0.15, trip="7-8:1"), duration=5.0)
+    return model
+
+
+def detailed_new_england(dynamics: Path) -> gk.Model:
+    net = pandapower.networks.case39()
+    net.gen["sn_mva"] = [10_000.0 if net.bus.name[bus] == 39 else 1_000.0 for bus in net.gen.bus]
+    net.ext_grid["sn_mva"] = 1_000.0
+    model = gk.from_pandapower(net, bus_ids="name", dynamics=dynamics)
+    model.scenario = gk.Scenario(gk.Fault(bus=16, duration=0.16, trip="16-17"))
     return model
 
 

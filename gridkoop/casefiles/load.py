@@ -1,18 +1,20 @@
-"""`load_case`: a registered name, or the path of a case file."""
+"""`load_case`: a registered name, or the path of a case file or of a network."""
 
 import copy
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gridkoop.casefiles.nets import load_net
+from gridkoop.casefiles.networks import dynamics_beside, load_net
 from gridkoop.casefiles.parser import parse
-from gridkoop.casefiles.schema import FORMAT, CaseFile, Study, read_case_file
+from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, CaseFile, Study, read_case_file
 from gridkoop.devices.plant import MachineChoice
-from gridkoop.errors import GridkoopError
+from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
-from gridkoop.grid.build import from_pandapower, with_machines
+from gridkoop.grid.build import GridOptions, grid_model, with_options
+from gridkoop.network.loads import LoadChoice
 from gridkoop.network.topology import label
 from gridkoop.options import split_options
 from gridkoop.public import public
@@ -26,19 +28,37 @@ _MOST_BASES = 8
 
 @public
 def load_case(
-    case: PathLike, *, machine: MachineChoice = None, typical: bool = False, **options: Any
+    case: PathLike,
+    *,
+    machine: MachineChoice = None,
+    typical: bool = False,
+    dynamics: PathLike | None = None,
+    loads: LoadChoice = None,
+    skip_unknown: bool = False,
+    drop_islands: bool = False,
+    **options: Any,
 ) -> Model:
-    """Return the model of a registered case, or of a case file.
+    """Return the model of a registered case, a case file, or a network file.
 
     Parameters
     ----------
     case : str or path
-        A name from ``gridkoop list``, or the path of a case file.
+        A name from ``gridkoop list``, or the path of a case file or of a file that `read_network`
+        reads. The dyr file of the same stem is found by itself.
     machine : str or mapping, optional
         A machine model for all machines, such as ``"two-axis:exciter"``, or one for each of some
         machines by name.
     typical : bool
         Let typical values stand in for missing machine data.
+    dynamics : str or path, optional
+        A PSS/E dyr file. Its records replace the machine table's rows at their generators.
+    loads : str, sequence or mapping, optional
+        "impedance" (the default), "current" or "power"; or their shares, as ``(0.4, 0.3, 0.3)`` or
+        ``{"current": 0.6, "power": 0.4}``; or one of those for each of "p" and "q".
+    skip_unknown : bool
+        Go on without the dyr file's models that no plugin provides. Every result then says so.
+    drop_islands : bool
+        Let a trip that cuts off a part of the grid drop that part, in place of being refused.
     **options
         The keyword arguments of a registered case's own factory. The bundled cases take none.
 
@@ -53,7 +73,11 @@ def load_case(
     >>> gk.load_case("wscc9").state_names[:3]
     ['delta_1', 'delta_2', 'delta_3']
     """
-    return _load(case, Path(), machine, typical, options, ())
+    chosen = GridOptions(machine, typical, dynamics, loads, skip_unknown, drop_islands)
+    model = _load(case, Path(), chosen, options, ())
+    for warning in model.warnings:
+        warn(warning)
+    return model
 
 
 def is_registered(case: PathLike) -> bool:
@@ -63,8 +87,7 @@ def is_registered(case: PathLike) -> bool:
 def _load(
     case: PathLike,
     folder: Path,
-    machine: MachineChoice,
-    typical: bool,
+    chosen: GridOptions,
     options: dict[str, Any],
     trail: tuple[Path, ...],
 ) -> Model:
@@ -75,35 +98,56 @@ def _load(
         entry, stated = registry().find("cases", str(case))
         model: Model = copy.copy(entry.make(Model, **(stated | options)))
         model.name = entry.name
-        return with_machines(model, machine, typical)
+        return with_options(model, chosen)
     if options:
         raise GridkoopError(f"A case file takes no options, and was given {', '.join(options)}.")
     if len(trail) > _MOST_BASES or path.resolve() in trail:
         raise GridkoopError("Its base leads back to itself, or through too many files.")
     existing_file(path, 10**10)
+    if _is_network(path):
+        named = replace(chosen, dynamics=chosen.dynamics or dynamics_beside(path))
+        model = grid_model(load_net(path.name, path.parent), None, "index", named)
+        model.name = Path(path.name.removesuffix(".gz")).stem
+        return model
     try:
-        return _from_file(path, machine, typical, trail)
+        return _from_file(path, chosen, trail)
     except GridkoopError as error:
         raise type(error)(f"{path.name}: {error}") from error
 
 
-def _from_file(path: Path, machine: MachineChoice, typical: bool, trail: tuple[Path, ...]) -> Model:
+def _is_network(path: Path) -> bool:
+    """Tell a network's file from a case file, which may have any ending but is TOML."""
+    if path.suffix.lower() in (".toml", ".json"):
+        return path.suffix.lower() == ".json"
+    if path.suffix.lower() == ".dyr":
+        raise GridkoopError(
+            f"{path.name} holds no network. Name the raw file, and this one as its dynamics."
+        )
+    with path.open("rb") as stream:
+        opening = stream.read(MAX_BYTES).replace(b"\0", b"")
+    return not re.search(rb"(?m)^\W*(network|base)\W*=|^\W*equations\b", opening)
+
+
+def _from_file(path: Path, chosen: GridOptions, trail: tuple[Path, ...]) -> Model:
     case = read_case_file(path)
-    typical = typical or case.typical
+    dynamics = None if case.dynamics is None else path.parent / case.dynamics
+    own = GridOptions(
+        case.machine, case.typical, dynamics, case.loads, case.skip_unknown, case.drop_islands
+    )
+    # The file's parameters are of its own machines, so another choice of those comes after them.
+    first = replace(chosen, machine=None).over(own)
     if case.equations is not None:
-        model = _from_equations(case, case.equations)
+        model = with_options(_from_equations(case, case.equations), first)
     else:
         if case.base is not None:
-            model = _load(
-                case.base, path.parent, case.machine, typical, {}, (*trail, path.resolve())
-            )
+            model = _load(case.base, path.parent, first, {}, (*trail, path.resolve()))
         else:
-            model = _from_network(case, path.parent, typical)
+            model = _from_network(case, path.parent, first)
         model = model.tuned(case.parameters) if case.parameters else model
     model.name = case.name or path.stem
     if case.study is not None:
         model.scenario = _scenario(case.study, model)
-    return with_machines(model, machine, typical)
+    return with_options(model, GridOptions(chosen.machine, first.typical))
 
 
 def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
@@ -128,7 +172,7 @@ def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
     )
 
 
-def _from_network(case: CaseFile, folder: Path, typical: bool) -> Model:
+def _from_network(case: CaseFile, folder: Path, chosen: GridOptions) -> Model:
     net = load_net(str(case.network), folder)
     ids = (net.bus.name if case.bus_ids == "name" else net.bus.index.to_series()).map(label)
     for bus, magnitude in case.voltages.items():
@@ -142,7 +186,13 @@ def _from_network(case: CaseFile, folder: Path, typical: bool) -> Model:
         net.line["c_nf_per_km"] *= net.f_hz / case.frequency_hz
         net.f_hz = case.frequency_hz
     machines = folder / case.machines if isinstance(case.machines, str) else case.machines
-    return from_pandapower(net, machines, case.bus_ids, machine=case.machine, typical=typical)
+    if (
+        chosen.dynamics is None
+        and machines is None
+        and Path(str(case.network)).suffix.lower() not in ("", ".json")
+    ):
+        chosen = replace(chosen, dynamics=dynamics_beside(folder / str(case.network)))
+    return grid_model(net, machines, case.bus_ids, chosen)
 
 
 def _scenario(study: Study, model: Model) -> Scenario:
@@ -152,18 +202,15 @@ def _scenario(study: Study, model: Model) -> Scenario:
 
 
 def write_derived_case(
-    path: PathLike, base: str, parameters: dict[str, float], machine: MachineChoice, typical: bool
+    path: PathLike, base: str, parameters: dict[str, float], chosen: GridOptions
 ) -> None:
     """Write a case file that is the case `base` with other `parameters`."""
     import tomli_w
 
-    if not is_registered(base):
-        base = relative_path(base, Path(path).resolve().parent)
-    content: dict[str, Any] = {"format": FORMAT, "base": base}
-    if machine:
-        content["machine"] = (
-            machine if isinstance(machine, str) else {str(k): v for k, v in machine.items()}
-        )
-    if typical:
-        content["typical"] = True
+    folder = Path(path).resolve().parent
+    content: dict[str, Any] = {"format": FORMAT}
+    content["base"] = base if is_registered(base) else relative_path(base, folder)
+    content |= {key: value for key, value in vars(chosen).items() if value}
+    if chosen.dynamics:
+        content["dynamics"] = relative_path(chosen.dynamics, folder)
     write_atomically(path, tomli_w.dumps(content | {"parameters": parameters}))

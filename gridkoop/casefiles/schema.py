@@ -49,6 +49,10 @@ class CaseFile(_Strict):
     voltages: dict[str, Positive] = {}
     machine: str | dict[str, str] | None = None
     typical: bool = False
+    dynamics: str | None = None
+    loads: str | list[float] | dict[str, Any] | None = None
+    skip_unknown: bool = False
+    drop_islands: bool = False
 
     equations: Annotated[dict[str, str | float], Field(max_length=MAX_EQUATIONS)] | None = None
     equilibrium: dict[str, float] | None = None
@@ -59,9 +63,10 @@ class CaseFile(_Strict):
     limit: Positive | None = None
 
 
+_OF_GRIDS = {"machine", "typical", "dynamics", "loads", "skip_unknown", "drop_islands"}
 _OWN_KEYS = {
-    "base": {"machine", "typical"},
-    "network": {"machines", "bus_ids", "frequency_hz", "voltages", "machine", "typical"},
+    "base": _OF_GRIDS,
+    "network": {"machines", "bus_ids", "frequency_hz", "voltages", *_OF_GRIDS},
     "equations": {"equilibrium", "outputs", "spread", "faults", "angles", "limit"},
 }
 

@@ -10,6 +10,7 @@ import typer
 
 from gridkoop import __version__
 from gridkoop.cli import learning, models, recordings, stability
+from gridkoop.cli.case_options import spelled_out
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
 from gridkoop.errors import GridkoopError, GridkoopWarning
@@ -28,6 +29,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "study": learning.study,
     "lift": models.lift,
     "simulate": models.simulate,
+    "modes": models.modes,
     "cct": stability.cct,
     "screen": stability.screen,
     "region": stability.region,
@@ -39,7 +41,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "reproduce": learning.reproduce,
 }
 for _name, _command in COMMANDS.items():
-    app.command(_name, short_help=_command.__doc__)(_command)
+    app.command(_name, short_help=_command.__doc__)(spelled_out(_command))
 
 
 def _version(asked: bool) -> None:

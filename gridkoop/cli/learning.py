@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gridkoop.cli import options as o
+from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.terminal import FORMATS, checked_outputs, default_name, deliver, progress, tell
 from gridkoop.errors import GridkoopError, positive, warn
 from gridkoop.registry import registry
@@ -30,8 +31,8 @@ def study(
         float, Option(help="Noise on the training angles, in rad; five times that on speeds.")
     ] = 0.0,
     seed: o.Seed = 0,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: o.Outputs = None,
     json: o.Json = False,
     plugin: o.Plugins = None,
@@ -48,10 +49,12 @@ def study(
         from gridkoop.studies.case import run_study
         from gridkoop.studies.scenarios import chosen_scenario
 
-        model = o.model_of(case, machine, typical)
+        model = how.load(case)
         outputs = checked_outputs(output or [default_name("study", model.name, ".html")], [case])
         start = o.deviation_of(deviation, model.state_names) if deviation else None
-        scenario = chosen_scenario(model, fault, clear, trip, start, retimed=bool(machine))
+        scenario = chosen_scenario(
+            model, fault, clear, trip, start, retimed=bool(how.machine or how.dynamics)
+        )
         if duration is not None:
             scenario = replace(scenario, duration=positive("--duration", duration))
         sampling = {
@@ -95,8 +98,8 @@ def fit(
     speed: o.Speed = 1.0,
     seed: o.Seed = 0,
     equations: Annotated[bool, Option("--equations", help="Print the learned equations.")] = False,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: Annotated[
         list[Path] | None,
         Option(
@@ -115,7 +118,7 @@ def fit(
 
     files = [*(data or []), *(more or [])]
     with progress("Fitting") as meter:
-        model = o.model_of(case, machine, typical)
+        model = how.load(case)
         reports = [path for path in output or () if path.suffix.lower() in FORMATS]
         targets = [path for path in output or () if path not in reports]
         targets = targets or [default_name("model", model.name, ".gk")]

@@ -1,4 +1,4 @@
-"""Commands that show what there is: list, lift, simulate."""
+"""Commands that show what there is: list, lift, simulate, modes."""
 
 import sys
 from dataclasses import replace
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from gridkoop.cli import options as o
-from gridkoop.cli.terminal import checked_outputs, deliver, tell
+from gridkoop.cli.case_options import CaseOptions
+from gridkoop.cli.terminal import checked_outputs, deliver, progress, tell
 from gridkoop.errors import GridkoopError
 from gridkoop.files import write_atomically
 from gridkoop.registry import registry
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def list_plugins(json: o.Json = False, plugin: o.Plugins = None) -> None:
-    """Show every case, machine, dictionary, estimator and reader, with its plugin."""
+    """Show every case, format, model, dictionary and estimator, with its plugin."""
     found = {
         kind: [{"name": e.name, "plugin": e.plugin, "summary": e.summary} for e in entries.values()]
         for kind, entries in registry().entries.items()
@@ -45,8 +46,8 @@ def lift(
         Option("--centred", help="Write it in deviations from equilibrium, as the paper does."),
     ] = False,
     check: Annotated[bool, Option("--check", help="Prove the result symbolically.")] = False,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     json: o.Json = False,
     plugin: o.Plugins = None,
 ) -> None:
@@ -54,7 +55,7 @@ def lift(
     from gridkoop.lifting import lifted
     from gridkoop.report.lifting import as_latex, lifting_document
 
-    model = o.model_of(case, machine, typical)
+    model = how.load(case)
     equations = model.equations()
     if centred:
         shift = {
@@ -80,8 +81,10 @@ def lift(
     )
 
 
-def _events(opened: list[str], loads: list[str], stopped: list[str], start: float) -> list["Event"]:
-    from gridkoop.system.events import GeneratorTrip, LoadStep, Trip
+def _events(
+    opened: list[str], loads: list[str], stopped: list[str], steps: list[str], start: float
+) -> list["Event"]:
+    from gridkoop.system.events import GeneratorTrip, LoadStep, SetPointStep, Trip
 
     def timed(text: str, flag: str) -> tuple[str, float]:
         what, at, when = text.partition("@")
@@ -98,6 +101,11 @@ def _events(opened: list[str], loads: list[str], stopped: list[str], start: floa
                 bus, o.real(active, "--load-step"), o.real(reactive or "0", "--load-step"), when
             )
         )
+    for text in steps:
+        what, when = timed(text, "--set-point")
+        ((target, change),) = o.pairs([what], "--set-point").items()
+        name, _, machine = target.partition("_")
+        events.append(SetPointStep(machine, name, o.real(change, "--set-point"), when))
     return events
 
 
@@ -119,7 +127,15 @@ def simulate(
     trip_machine: Annotated[
         list[str] | None, Option(metavar="NAME[@T]", help="Trip a generator.")
     ] = None,
+    set_point: Annotated[
+        list[str] | None,
+        Option(metavar="NAME_MACHINE=CHANGE[@T]", help="Step a set point: vref_30=0.02@1."),
+    ] = None,
     deviation: o.Deviations = None,
+    record: Annotated[
+        list[str] | None,
+        Option(metavar="SIGNAL", help="More columns, such as vm_7, 'va_*' or 'efd_*,pm_*'."),
+    ] = None,
     duration: Annotated[float, Option(metavar="SECONDS", help="How long to simulate.")] = 3.0,
     dt: Annotated[float, Option(metavar="SECONDS", help="The step between samples.")] = 0.01,
     pmu: Annotated[
@@ -127,8 +143,8 @@ def simulate(
     ] = None,
     noise: Annotated[float, Option(help="Noise of those measurements, in pu.")] = 0.01,
     seed: o.Seed = 0,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: o.Outputs = None,
     json: o.Json = False,
     plugin: o.Plugins = None,
@@ -143,8 +159,8 @@ def simulate(
     checked_outputs([pmu] if pmu else None, [case], [".csv"])
     if pmu and pmu.resolve() in map(Path.resolve, outputs):
         raise GridkoopError(f"{pmu} is named by both --pmu and --output.")
-    model = o.model_of(case, machine, typical)
-    events = _events(opened or [], load_step or [], trip_machine or [], start)
+    model = how.load(case)
+    events = _events(opened or [], load_step or [], trip_machine or [], set_point or [], start)
     away = o.deviation_of(deviation, model.state_names) if deviation else None
     scenario = gk.Scenario(None if fault is None else gk.Fault(fault), away)
     if not (fault or away or events):
@@ -158,7 +174,8 @@ def simulate(
             "--trip and --clear go with --fault. To open a line with no fault, use --open."
         )
     x0 = None if scenario.deviation is None else model.centre + scenario.deviation
-    run = gk.simulate(model, duration, dt, x0, scenario.fault, events)
+    signals = [name.strip() for item in record or () for name in item.split(",")]
+    run = gk.simulate(model, duration, dt, x0, scenario.fault, events, record=signals)
     what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
     what += [f"{len(events)} switching event(s)"] if events else []
     document = simulation_document(run, StateSpace.of(model), " and ".join(what))
@@ -171,3 +188,29 @@ def simulate(
     sys.stdout.write(as_csv(document.sheet))
     for line in (f"Simulated {' and '.join(what)}.", *(f"Note: {note}" for note in run.notes)):
         tell(line)
+
+
+def modes(
+    case: o.Case,
+    trip: Annotated[
+        str | None, Option(metavar="A-B[:N]", help="A line or transformer that is open.")
+    ] = None,
+    real: Annotated[
+        bool, Option("--real", help="Include the modes that do not oscillate.")
+    ] = False,
+    *,
+    how: CaseOptions,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """List the small-signal modes, with the machines that take part in each."""
+    from gridkoop.report.modes import modes_document
+
+    outputs = checked_outputs(output, [case])
+    with progress("Linearising") as meter:
+        model = how.load(case)
+        meter.step(f"Finding the modes of {len(model.states):,} states")
+        model = model.without(trip) if trip else model
+        table = model.modes(real)
+    deliver(modes_document(model, table), json, outputs)

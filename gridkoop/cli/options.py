@@ -19,7 +19,12 @@ def _register(files: list[Path] | None) -> list[Path] | None:
     return files
 
 
-Case = Annotated[str, Argument(metavar="CASE", help="A name from gridkoop list, or a case file.")]
+Case = Annotated[
+    str,
+    Argument(
+        metavar="CASE", help="A name from gridkoop list, a case file, or a raw or MATPOWER file."
+    ),
+]
 Plugins = Annotated[
     list[Path] | None,
     Option("--plugin", metavar="FILE", callback=_register, help="Load a Python file as a plugin."),
@@ -30,17 +35,6 @@ Outputs = Annotated[
     Option(
         "--output", "-o", metavar="FILE", help="Write a .html, .json or .csv file; may be repeated."
     ),
-]
-Machines = Annotated[
-    list[str] | None,
-    Option(
-        "--machine",
-        metavar="[NAME=]MODEL",
-        help="The generator model of all machines, or of one: 30=two-axis:exciter.",
-    ),
-]
-Typical = Annotated[
-    bool, Option("--typical", help="Use typical values where machine data is missing.")
 ]
 Dictionaries = Annotated[
     list[str] | None,
@@ -147,17 +141,6 @@ def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...
 
     given = pairs([part for item in items for part in item.split(",")], "--deviation")
     return by_state({name: real(text, "--deviation") for name, text in given.items()}, names)
-
-
-def machine_choice(items: Sequence[str] | None) -> dict[str, str] | None:
-    named = [item if "=" in item.partition(":")[0] else f"*={item}" for item in items or ()]
-    return pairs(named, "--machine") or None
-
-
-def model_of(case: str, machines: Sequence[str] | None, typical: bool) -> "Model":
-    from gridkoop.casefiles.load import load_case
-
-    return load_case(case, machine=machine_choice(machines), typical=typical)
 
 
 def state_files(

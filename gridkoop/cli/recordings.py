@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridkoop.cli import options as o
+from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.terminal import (
     FORMATS,
     checked_outputs,
@@ -40,8 +41,8 @@ def estimate(
     time: o.TimeColumn = None,
     time_unit: o.TimeUnit = None,
     rate: o.Rate = None,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: o.Outputs = None,
     json: o.Json = False,
     plugin: o.Plugins = None,
@@ -59,11 +60,13 @@ def estimate(
     notes = [*recording.notes, *map(warn, recording.warnings)]
     with progress("Estimating"):
         if model.endswith(".gk") or zipfile.is_zipfile(model):
-            if machine or typical:
-                raise GridkoopError("--machine and --typical go with a case, not a saved model.")
+            if how != CaseOptions():
+                raise GridkoopError(
+                    "--machine, --typical and the like go with a case, not a saved model."
+                )
             koopman = gk.load(model)
         else:
-            case = o.model_of(model, machine, typical)
+            case = how.load(model)
             training = gk.sample(case, duration=case.scenario.train_duration, dt=case.scenario.dt)
             koopman = gk.fit(training, gk.dictionary("lie", case), "generator")
             notes.append(
@@ -103,8 +106,8 @@ def calibrate(
     time_unit: o.TimeUnit = None,
     rate: o.Rate = None,
     trip: o.OpenInData = None,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: Annotated[
         list[Path] | None,
         Option(
@@ -123,11 +126,12 @@ def calibrate(
     """Estimate each machine's H and D from a recording, and write a case file."""
     import gridkoop as gk
     from gridkoop.casefiles.load import write_derived_case
+    from gridkoop.grid.build import GridOptions
     from gridkoop.report.stability import calibration_document
 
     if not (files := [*(data or []), *(more or [])]):
         raise GridkoopError("Name the recording with --data FILE.")
-    model = o.model_of(case, machine, typical)
+    model = how.load(case)
     outputs = checked_outputs(
         output or [default_name("calibrated", model.name, ".toml")],
         [case, *files],
@@ -148,7 +152,7 @@ def calibrate(
     result = gk.calibrate(model, runs)
     cases = [path for path in outputs if path.suffix.lower() == ".toml"]
     for path in cases:
-        write_derived_case(path, case, result.model.tunable(), o.machine_choice(machine), typical)
+        write_derived_case(path, case, result.model.tunable(), GridOptions(**how.keywords()))
         tell(f"Wrote {path}")
     deliver(
         calibration_document(model.name, result),

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from gridkoop.cli import options as o
+from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress
 from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import cache_folder
@@ -23,8 +24,8 @@ def cct(
     horizon: o.Horizon = 5.0,
     longest: o.Longest = 1.0,
     scan_ms: o.Scan = 10,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: o.Outputs = None,
     json: o.Json = False,
     plugin: o.Plugins = None,
@@ -36,7 +37,7 @@ def cct(
 
     outputs = checked_outputs(output, [case, learned])
     koopman = None if learned is None else gk.load(learned)
-    model = o.model_of(case, machine, typical)
+    model = how.load(case)
     if bus is None:
         if model.scenario.fault is None:
             raise GridkoopError(
@@ -92,8 +93,8 @@ def screen(
             help="Keep finished rows here.  [default: in the user's cache, until done]",
         ),
     ] = None,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: o.Outputs = None,
     json: o.Json = False,
     plugin: o.Plugins = None,
@@ -104,7 +105,7 @@ def screen(
 
     outputs = checked_outputs(output, [case, contingencies, journal])
     with progress("Screening") as meter:
-        model = o.model_of(case, machine, typical)
+        model = how.load(case)
         table = gk.screen(
             model,
             contingencies,
@@ -134,8 +135,8 @@ def region(
     points: Annotated[int, Option(help="Starts along each axis.")] = 61,
     horizon: o.Horizon = 10.0,
     trip: o.Trip = None,
-    machine: o.Machines = None,
-    typical: o.Typical = False,
+    *,
+    how: CaseOptions,
     output: Annotated[
         list[Path] | None, Option("--output", "-o", metavar="FILE", help="A .html or .json file.")
     ] = None,
@@ -147,7 +148,7 @@ def region(
     from gridkoop.report.stability import region_document
     from gridkoop.stability.learned import check_match
 
-    model = o.model_of(case, machine, typical)
+    model = how.load(case)
     outputs = checked_outputs(
         output or [default_name("region", model.name, ".html")], [case, learned], [".html", ".json"]
     )

@@ -12,6 +12,8 @@ WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 # An explicit method that needs more steps than this, and ten for each sample, is up against
 # stiffness; an implicit one takes over.
 _EXPLICIT_STEPS = 200_000
+_MOST_IMPLICIT = 1_000  # states; the implicit method has a dense Jacobian
+TOLERANCE, _ROUGHEST = 1e-9, 1e-5
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def integrate(
     x0: FloatArray,
     times: FloatArray,
     *,
-    tolerance: float = 1e-9,
+    tolerance: float = TOLERANCE,
     scale: FloatArray | None = None,
     watch: Watch = _NO_WATCH,
     limit: float = math.inf,
@@ -78,21 +80,55 @@ def integrate(
         tolerance,
         floor,
         _EXPLICIT_STEPS + 10 * len(times),
+        _step_at_rest(program, x) if tolerance > TOLERANCE and len(times) > 2 else math.inf,
         watch.states,
         watch.frame(),
         float(limit),
     )
-    if status == kernels.EXHAUSTED:
+    if status == kernels.EXHAUSTED and len(x) <= _MOST_IMPLICIT:
         return _implicit(program, x0, times, tolerance, floor, watch, limit)
-    return Flow(out, x, None if status == kernels.FINISHED else reached, status == kernels.STALLED)
+    return Flow(out, x, None if status == kernels.FINISHED else reached, status >= kernels.STALLED)
+
+
+def _step_at_rest(program: Program, x: FloatArray) -> float:
+    """Return the longest stable step if `x` is at rest, where no error would hold the step back.
+
+    Beyond it the fastest mode, found here by power iteration, blows rounding up to the tolerance.
+    """
+    rest = program(x[None])[0]
+    if not np.abs(rest).max() < 1e-6:
+        return math.inf
+    direction, growths = np.cos(np.arange(len(x)) ** 2), []
+    for _ in range(24):
+        direction = (
+            program((x + 1e-7 * direction / np.linalg.norm(direction))[None])[0] - rest
+        ) / 1e-7
+        growths.append(np.linalg.norm(direction))
+        if not growths[-1] > 0:
+            return math.inf
+    return 2.5 / float(np.exp(np.log(growths[8:]).mean()))
 
 
 def follow(
-    program: Program, x0: FloatArray, seconds: float, scale: FloatArray, watch: Watch, limit: float
+    program: Program,
+    x0: FloatArray,
+    seconds: float,
+    scale: FloatArray,
+    watch: Watch,
+    limit: float,
+    tolerance: float = TOLERANCE,
 ) -> Flow:
     """Integrate for a verdict on stability, which needs fewer digits than a trajectory."""
     times = np.array([0.0, seconds])
-    return integrate(program, x0, times, tolerance=1e-7, scale=scale, watch=watch, limit=limit)
+    return integrate(
+        program,
+        x0,
+        times,
+        tolerance=min(100 * tolerance, _ROUGHEST),
+        scale=scale,
+        watch=watch,
+        limit=limit,
+    )
 
 
 def _implicit(

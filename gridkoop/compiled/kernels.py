@@ -14,6 +14,7 @@ from gridkoop.compiled import opcodes as op
 from gridkoop.compiled.jit import call_address, kernel
 
 FINISHED, ESCAPED, STALLED, EXHAUSTED = range(4)
+_MOST_ROUNDS = 600
 
 # Dormand and Prince's 5(4) pair: stage weights, error weights, and the fourth-order interpolant.
 _STAGES = np.array(
@@ -47,22 +48,12 @@ def _rare(opcode: int, x: float, y: float) -> float:
         return float(x**y)
     if opcode == op.ATAN2:
         return math.atan2(x, y)
-    if opcode == op.MIN:
-        return float(np.minimum(x, y))
-    if opcode == op.MAX:
-        return float(np.maximum(x, y))
-    if opcode == op.LESS:
-        return 1.0 if x < y else 0.0
-    if opcode == op.MASK:
-        return y if x != 0 else 0.0
     if opcode == op.TAN:
         return math.tan(x)
     if opcode == op.EXP:
         return math.exp(x)
     if opcode == op.LOG:
         return math.log(x)
-    if opcode == op.SQRT:
-        return math.sqrt(x)
     if opcode == op.SINH:
         return math.sinh(x)
     if opcode == op.COSH:
@@ -91,12 +82,109 @@ def _rare(opcode: int, x: float, y: float) -> float:
 
 
 @kernel
+def _solve(m: FloatArray, to: Any, table: Any, source: Any, count: Any) -> None:
+    """Apply a complex linear map that is written as steps x[target] += weight·x[origin].
+
+    The table holds the number of steps and of unknowns, then the steps, then room for the
+    unknowns: the input and a one come first, and the output last.
+    """
+    one: Any = np.uint64(1)
+    two, four = one + one, np.uint64(4)
+    steps, size = np.uint64(m[table]), np.uint64(m[table + one])
+    work = table + two + four * steps
+    for i in range(two * size):
+        m[work + i] = 0.0
+    for i in range(count):
+        m[work + two * i], m[work + two * i + one] = m[source + i], m[source + count + i]
+    m[work + two * count] = 1.0
+    for step in range(steps):
+        at = table + two + four * step
+        target, origin = work + np.uint64(np.int64(m[at])), work + np.uint64(np.int64(m[at + one]))
+        g, h, real, imag = m[at + two], m[at + two + one], m[origin], m[origin + one]
+        m[target] += g * real - h * imag
+        m[target + one] += g * imag + h * real
+    last = work + two * (size - count)
+    for i in range(count):
+        m[to + i], m[to + count + i] = m[last + two * i], m[last + two * i + one]
+
+
+@kernel
+def _settled(m: FloatArray, to: Any, image: Any, n: Any) -> bool:
+    """Tell whether the guess at `to` equals its `image`; if not, improve it by Anderson's method.
+
+    After the guess lie two counters, the last residual and image, and the earlier changes of
+    both. Where no fixed point is found, one more round makes every result NaN.
+    """
+    rounds, kept, residual, before, basis = (
+        to + n,
+        to + n + 1,
+        to + n + 2,
+        to + 2 * n + 2,
+        to + 3 * n + 2,
+    )
+    done, depth, size = int(m[rounds]), int(m[kept]), 0.0
+    for i in range(n):
+        size += ((m[image + i] - m[to + i]) / (1 + abs(m[to + i]))) ** 2
+    if not size > (1e-22 if done < 16 else 1e-16):
+        m[rounds] = m[kept] = 0.0
+        if not math.isfinite(size):
+            m[to : to + n] = 0.0
+        return True
+    # Near a corner the method can cycle, and damped rounds in between lead it out.
+    damped = done // 25 % 2 == 1
+    depth = 0 if damped or depth == op.LOOP_DEPTH else depth
+    newest = basis + 2 * n * depth
+    for i in range(n):
+        gap = m[image + i] - m[to + i]
+        m[newest + i], m[newest + n + i] = gap - m[residual + i], m[image + i] - m[before + i]
+        m[residual + i], m[before + i] = gap, m[image + i]
+        m[to + i] += 0.4 * gap if damped else gap
+    if done and not damped:
+        depth += _orthonormalised(m, basis, depth, n)
+        for column in range(basis, basis + 2 * n * depth, 2 * n):
+            weight = _dot(m, column, residual, n)
+            for i in range(n):
+                m[to + i] -= weight * m[column + n + i]
+    if done >= _MOST_ROUNDS or not math.isfinite(size):
+        m[to : to + n] = math.nan
+    m[rounds], m[kept] = done + 1, depth
+    return False
+
+
+@kernel
+def _dot(m: FloatArray, a: int, b: int, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += m[np.uint64(a + i)] * m[np.uint64(b + i)]
+    return total
+
+
+@kernel
+def _orthonormalised(m: FloatArray, basis: int, depth: int, n: int) -> int:
+    """Make the newest column orthonormal to the `depth` before it; return 0 if it adds nothing."""
+    newest = basis + 2 * n * depth
+    whole = _dot(m, newest, newest, n)
+    for column in range(basis, newest, 2 * n):
+        weight = _dot(m, column, newest, n)
+        for i in range(2 * n):
+            m[np.uint64(newest + i)] -= weight * m[np.uint64(column + i)]
+    left = _dot(m, newest, newest, n)
+    if not left > 1e-12 * whole:
+        return 0
+    for i in range(2 * n):
+        m[np.uint64(newest + i)] /= math.sqrt(left)
+    return 1
+
+
+@kernel
 def execute(code: IntArray, m: FloatArray) -> None:
     """Run every instruction on the memory `m`."""
     one: Any = np.uint64(1)
-    for line in range(code.shape[0]):
+    line: Any = 0
+    while line < code.shape[0]:
         opcode, to, count = np.int64(code[line, 0]), code[line, 1], code[line, 4]
         a, b = code[line, 2], code[line, 3]
+        line += 1
         if opcode == op.MUL:
             for i in range(count):
                 m[to + i] = m[a + i] * m[b + i]
@@ -115,12 +203,30 @@ def execute(code: IntArray, m: FloatArray) -> None:
         elif opcode == op.DIV:
             for i in range(count):
                 m[to + i] = m[a + i] / m[b + i]
+        elif opcode == op.MIN:  # like the next, it passes a NaN on
+            for i in range(count):
+                x, y = m[a + i], m[b + i]
+                m[to + i] = x if (x < y) | (x != x) else y
+        elif opcode == op.MAX:
+            for i in range(count):
+                x, y = m[a + i], m[b + i]
+                m[to + i] = x if (x > y) | (x != x) else y
+        elif opcode == op.LESS:
+            for i in range(count):
+                m[to + i] = 1.0 if m[a + i] < m[b + i] else 0.0
+        elif opcode == op.MASK:
+            for i in range(count):
+                y = m[b + i]
+                m[to + i] = y if m[a + i] != 0 else 0.0
+        elif opcode == op.SQRT:
+            for i in range(count):
+                m[to + i] = math.sqrt(m[a + i])
         elif opcode == op.COPY:
             for i in range(count):
                 m[to + i] = m[a + i]
         elif opcode == op.GATHER:
             for i in range(count):
-                m[to + i] = m[np.uint64(m[a + i])]
+                m[to + i] = m[np.uint64(np.int64(m[a + i]))]
         elif opcode == op.DENSE:
             # A complex product. Each vector is its real parts, then its imaginary parts; the
             # matrix is such columns, and one more that is added to the result.
@@ -141,6 +247,11 @@ def execute(code: IntArray, m: FloatArray) -> None:
                     pair = a + count + one + entry + entry
                     total += m[np.uint64(m[pair])] * m[pair + one]
                 m[to + i] = total
+        elif opcode == op.SOLVE:
+            _solve(m, to, a, b, count)
+        elif opcode == op.LOOP:
+            if not _settled(m, np.int64(to), np.int64(a), np.int64(count)):
+                line = np.int64(b)
         elif opcode == op.CALL:
             for i in range(count):
                 m[to + i] = call_address(b, m[a + i])
@@ -203,6 +314,7 @@ def flow(
     tolerance: float,
     floor: FloatArray,
     most_steps: int,
+    longest_step: float,
     watched: IntArray,
     frame: FloatArray,
     limit: float,
@@ -269,7 +381,7 @@ def flow(
         peak, t = max(peak, spread), reached
         for i in range(n):
             x[i], k[0, i] = new[i], k[6, i]
-        h *= min(5.0, 0.9 * (error + 1e-10) ** -0.2)
+        h = min(h * min(5.0, 0.9 * (error + 1e-10) ** -0.2), longest_step)
     return EXHAUSTED, t
 
 

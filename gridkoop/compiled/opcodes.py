@@ -5,8 +5,11 @@ ADD, SUB, MUL, DIV, POW, ATAN2, MIN, MAX, LESS, MASK = range(10)
 # One operand.
 COPY, SIN, COS, TAN, EXP, LOG, SQRT, SINH, COSH, TANH = range(10, 20)
 ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, ERF, ABS, SIGN, FLOOR = range(20, 30)
-# Whole-program operations: a call into Python, an indexed copy, and two matrix products.
-CALL, GATHER, DENSE, SPARSE = range(30, 34)
+# Whole-program operations: a call into Python, an indexed copy, two matrix products, a sparse
+# complex solve, and the end of a loop that seeks a fixed point.
+CALL, GATHER, DENSE, SPARSE, SOLVE, LOOP = range(30, 36)
+#: How many earlier iterates a LOOP combines.
+LOOP_DEPTH = 10
 
 BINARY = {
     "add": ADD,

@@ -30,6 +30,8 @@ class Program:
     result: int
     lanes: int
     calls: tuple[tuple[int, str], ...]  # instruction and plugin function
+    #: The steps on constants alone, which have been run on `memory`.
+    setup: IntArray
 
     def start(self) -> tuple[IntArray, FloatArray]:
         """Return the code, and a private memory, so that threads can share one program."""
@@ -39,10 +41,13 @@ class Program:
             code[instruction, 3] = ctypes.cast(callback, ctypes.c_void_p).value or 0
         return code, self.memory.copy()
 
-    def patched(self, address: int, values: ArrayLike) -> "Program":
-        """Return this program with other constants from `address` on."""
-        memory, flat = self.memory.copy(), np.ravel(values)
-        memory[address : address + flat.size] = flat
+    def patched(self, addresses: ArrayLike, values: ArrayLike) -> "Program":
+        """Return this program with other constants, and with what follows from them."""
+        from gridkoop.compiled.kernels import execute
+
+        memory = self.memory.copy()
+        memory[np.asarray(addresses, np.int64)] = values
+        execute(self.setup, memory)
         return replace(self, memory=memory)
 
     def __call__(self, points: FloatArray) -> FloatArray:
@@ -75,7 +80,13 @@ class Assembler:
         self._size = inputs * lanes
         self._constants: list[tuple[int, ArrayLike, int]] = []
         self._code: list[tuple[int, int, int, int, int]] = []
+        self._setup: list[tuple[int, int, int, int, int]] = []
         self._calls: list[tuple[int, str]] = []
+
+    @property
+    def line(self) -> int:
+        """The number of the next instruction."""
+        return len(self._code)
 
     def reserve(self, count: int) -> int:
         """Return the address of `count` new numbers, all zero."""
@@ -92,22 +103,16 @@ class Assembler:
         self._code.append((opcode, target, a, b, count))
         return target
 
-    def run(self, tape: Tape, inputs: Sequence[int], targets: Sequence[int], count: int) -> None:
-        """Apply `tape` to runs of `count` numbers at `inputs`, with results at `targets`."""
-        placed = dict(zip(tape.outputs, targets, strict=True))
-        addresses = list(inputs)
-        for slot, (operation, a, b) in enumerate(tape.steps, tape.inputs):
-            if operation == "const":
-                addresses.append(self.constant(a, count))
-                continue
-            opcode = opcodes.BINARY.get(operation, opcodes.UNARY.get(operation, opcodes.CALL))
-            if opcode == opcodes.CALL:
-                self._calls.append((len(self._code), operation.removeprefix(opcodes.CALL_PREFIX)))
-            target = placed[slot] if slot in placed else self.reserve(count)
-            addresses.append(self.emit(opcode, target, addresses[int(a)], addresses[b], count))
-        for slot, target in zip(tape.outputs, targets, strict=True):
-            if addresses[slot] != target:
-                self.emit(opcodes.COPY, target, addresses[slot], 0, count)
+    def step(self, operation: str, target: int, a: int, b: int, count: int, once: bool) -> None:
+        """Add a step of a tape: to the code, or to the setup if it need run only `once`."""
+        opcode = opcodes.BINARY.get(operation, opcodes.UNARY.get(operation, opcodes.CALL))
+        if opcode == opcodes.CALL:
+            self._calls.append((self.line, operation.removeprefix(opcodes.CALL_PREFIX)))
+        (self._setup if once else self._code).append((opcode, target, a, b, count))
+
+    def fixed_point(self, count: int) -> int:
+        """Return the address of a guess of `count` numbers, with the room that a LOOP needs."""
+        return self.reserve(2 + count * (3 + 2 * opcodes.LOOP_DEPTH))
 
     def gather(self, addresses: ArrayLike) -> int:
         """Copy the numbers at scattered `addresses` into one run, and return its address."""
@@ -125,8 +130,69 @@ class Assembler:
         memory = np.zeros(self._size)
         for address, values, size in self._constants:
             memory[address : address + size] = values if np.isscalar(values) else np.ravel(values)
-        code = np.array(self._code, np.uint64).reshape(-1, 5)
-        return Program(code, memory, outputs, result, self._lanes, (*self._calls,))
+        code, setup = (np.array(c, np.uint64).reshape(-1, 5) for c in (self._code, self._setup))
+        program = Program(code, memory, outputs, result, self._lanes, (*self._calls,), setup)
+        return program.patched([], []) if self._setup else program
+
+
+class Run:
+    """A tape applied to runs of `count` numbers. A step is emitted when it is first needed, so
+    that other stages can come between its outputs and supply its later inputs.
+    """
+
+    def __init__(self, assembler: Assembler, tape: Tape, count: int) -> None:
+        self._assembler, self._tape, self._count = assembler, tape, count
+        self._addresses: dict[int, int] = {}
+        self._steady: set[int] = set()
+
+    def bind(self, slot: int, address: int, steady: bool = False) -> None:
+        """Say where an input is, and whether it is a constant."""
+        self._addresses[slot] = address
+        if steady:
+            self._steady.add(slot)
+
+    def outputs(self, which: Sequence[int], targets: Sequence[int] = ()) -> list[int]:
+        """Compute some outputs, at `targets` if given, and return their addresses."""
+        slots = [self._tape.outputs[k] for k in which]
+        placed = dict(zip(slots, targets, strict=False))
+        for slot in self._needed(slots):
+            operation, value, _ = self._tape.steps[slot - self._tape.inputs]
+            if operation == "const":
+                self.bind(slot, self._assembler.constant(value, self._count), steady=True)
+                continue
+            operands = self._operands(slot)
+            once = self._steady.issuperset(operands) and not operation.startswith(
+                opcodes.CALL_PREFIX
+            )
+            target = placed[slot] if slot in placed else self._assembler.reserve(self._count)
+            a, b = self._addresses[operands[0]], self._addresses[operands[-1]]
+            self._assembler.step(operation, target, a, b, self._count, once)
+            self.bind(slot, target, once)
+        for slot, target in zip(slots, targets, strict=False):
+            if self._addresses[slot] != target:
+                self._assembler.emit(opcodes.COPY, target, self._addresses[slot], 0, self._count)
+        return list(targets) or [self._addresses[slot] for slot in slots]
+
+    def _operands(self, slot: int) -> tuple[int, ...]:
+        operation, a, b = self._tape.steps[slot - self._tape.inputs]
+        return (
+            ()
+            if operation == "const"
+            else (int(a), b)
+            if operation in opcodes.BINARY
+            else (int(a),)
+        )
+
+    def _needed(self, slots: Sequence[int]) -> list[int]:
+        needed, waiting = set(), list(slots)
+        while waiting:
+            slot = waiting.pop()
+            if slot not in needed and slot not in self._addresses:
+                if slot < self._tape.inputs:
+                    raise ValueError(f"input {slot} is needed before it is known")
+                needed.add(slot)
+                waiting += self._operands(slot)
+        return sorted(needed)
 
 
 def assemble(tape: Tape, lanes: int = 1, matrix: Any = None) -> Program:
@@ -134,7 +200,10 @@ def assemble(tape: Tape, lanes: int = 1, matrix: Any = None) -> Program:
     assembler, outputs = Assembler(tape.inputs, lanes), len(tape.outputs)
     result = assembler.reserve(outputs * lanes)
     targets = range(result, result + outputs * lanes, lanes)
-    assembler.run(tape, range(0, tape.inputs * lanes, lanes), targets, lanes)
+    run = Run(assembler, tape, lanes)
+    for slot in range(tape.inputs):
+        run.bind(slot, slot * lanes)
+    run.outputs(range(outputs), targets)
     if matrix is None:
         return assembler.finish(result, outputs)
     return assembler.finish(assembler.product(matrix, result), matrix.shape[0])

@@ -1,7 +1,7 @@
 """Sympy expressions as a straight line of elementary operations."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -9,6 +9,7 @@ import sympy
 from gridkoop.compiled.opcodes import BINARY, CALL_PREFIX, UNARY
 from gridkoop.errors import GridkoopError
 from gridkoop.registry import registry
+from gridkoop.switches import Switch, greater, lesser, where
 
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh"}
 _RECIPROCALS["coth"] = "tanh"
@@ -42,21 +43,29 @@ def record(
     inputs: Sequence[sympy.Symbol],
     expressions: Iterable[sympy.Expr],
     aliases: Mapping[sympy.Symbol, sympy.Expr] | None = None,
+    steady: Collection[sympy.Symbol] = (),
 ) -> Tape:
-    """Return the tape of `expressions`, in which each shared part is computed once."""
-    recorder = _Recorder(inputs, aliases or {})
+    """Return the tape of `expressions`, in which each shared part is computed once.
+
+    In a product, the factors that hold only `steady` inputs come first, to be computed ahead.
+    """
+    recorder = _Recorder(inputs, aliases or {}, steady)
     outputs = tuple(recorder.slot(expression) for expression in expressions)
     return Tape(len(inputs), tuple(recorder.steps), outputs)
 
 
 class _Recorder:
     def __init__(
-        self, inputs: Sequence[sympy.Symbol], aliases: Mapping[sympy.Symbol, sympy.Expr]
+        self,
+        inputs: Sequence[sympy.Symbol],
+        aliases: Mapping[sympy.Symbol, sympy.Expr],
+        steady: Collection[sympy.Symbol],
     ) -> None:
         self.steps: dict[tuple[str, float, int], int] = {}
         self._slots = {symbol: slot for slot, symbol in enumerate(inputs)}
         self._first = len(inputs)
         self._aliases = aliases
+        self._steady = {self._slots[symbol] for symbol in steady}
 
     def slot(self, expression: sympy.Basic) -> int:
         if expression not in self._slots:
@@ -64,10 +73,16 @@ class _Recorder:
         return self._slots[expression]
 
     def _step(self, operation: str, a: float, b: int = 0) -> int:
-        return self.steps.setdefault((operation, a, b), self._first + len(self.steps))
+        slot = self.steps.setdefault((operation, a, b), self._first + len(self.steps))
+        operands = {a, b} if operation in BINARY else {a}
+        if self._steady and (operation == "const" or operands <= self._steady):
+            self._steady.add(slot)
+        return slot
 
     def _fold(self, operation: str, operands: Iterable[sympy.Basic]) -> int:
         slots = [self.slot(operand) for operand in operands]
+        if operation == "mul":
+            slots.sort(key=lambda slot: slot not in self._steady)
         return functools.reduce(functools.partial(self._step, operation), slots)
 
     def _inverse(self, slot: int) -> int:
@@ -94,6 +109,8 @@ class _Recorder:
             return self._power(*e.args)
         if e.is_Relational or e.is_Boolean:
             return self._condition(e)
+        if isinstance(e, Switch):
+            return self._switch(e)
         return self._function(e)
 
     def _sum(self, terms: Sequence[sympy.Expr]) -> int:
@@ -122,6 +139,18 @@ class _Recorder:
         if isinstance(e, sympy.Le | sympy.Ge):
             return self._negation(self._fold("less", (e.gts, e.lts)))
         raise GridkoopError(f"Cannot evaluate the condition {e}; use <, <=, > or >=.")
+
+    def _switch(self, e: Switch) -> int:
+        if isinstance(e, lesser | greater):
+            return self._fold("min" if isinstance(e, lesser) else "max", e.args)
+        if not isinstance(e, where):
+            return self.slot(e.spelled(*e.args))
+        condition, above, otherwise = e.args
+        holds = self._step("less", self._step("const", 0.0), self.slot(condition))
+        sides = [] if above == 0 else [self._step("mask", holds, self.slot(above))]
+        if otherwise != 0 or not sides:
+            sides.append(self._step("mask", self._negation(holds), self.slot(otherwise)))
+        return functools.reduce(functools.partial(self._step, "add"), sides)
 
     def _function(self, e: sympy.Basic) -> int:
         name = type(e).__name__

@@ -6,15 +6,17 @@ from typing import Any
 
 import sympy
 
+from gridkoop.errors import listing
+
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a machine: a column of the machine table.
+    """A parameter of a machine or a device: a column of the machine table, or a field of a record.
 
     Parameters
     ----------
     unit : str
-        Such as "s" or "pu".
+        Such as "s" or "pu". A "name", of a bus or a unit, is kept as text.
     typical : float, optional
         On the machine's own rating; it stands in for a missing value when the user asks for that.
     may_be_zero : bool
@@ -22,6 +24,12 @@ class Parameter:
     scales : int
         On a fixed base, the value goes with the rating to this power: 1 for an inertia, -1 for an
         impedance or a droop, 0 for a time constant.
+    meaning : str
+        What it is, in a few words.
+    range : (float, float), optional
+        The least and the most that it can be, in place of `may_be_zero`.
+    choices : tuple of int
+        The values of a flag, which selects a form of the diagram.
 
     Examples
     --------
@@ -33,6 +41,24 @@ class Parameter:
     typical: float | None = None
     may_be_zero: bool = False
     scales: int = 0
+    meaning: str = ""
+    range: tuple[float, float] | None = None
+    choices: tuple[int, ...] = ()
+
+    @property
+    def continuous(self) -> bool:
+        return not self.choices and self.unit != "name"
+
+    def objection(self, value: float) -> str | None:
+        """Return what the parameter must be, if `value` is not that."""
+        if self.choices:
+            return None if value in self.choices else f"be one of {listing(self.choices)}"
+        if self.range is not None:
+            low, high = self.range
+            return None if low <= value <= high else f"lie between {low:g} and {high:g}"
+        if value > 0 or (value == 0 and self.may_be_zero):
+            return None
+        return "not be negative" if self.may_be_zero else "be positive"
 
 
 @dataclass(frozen=True)

@@ -1,80 +1,77 @@
-"""A machine plugin's statement, turned into expressions and tapes for all machines of its type."""
+"""A `Machine` plugin as a generator among the devices. Its set points become ports."""
 
 import functools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import sympy
 
-from gridkoop.compiled.tape import record
+from gridkoop.devices.device_type import ID, IQ, DeviceType, Values, blamed
+from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.machine import Machine, Terminal
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.lifting.expressions import as_expression
-from gridkoop.lifting.structure import generic_value, with_generic_coefficients
-from gridkoop.registry import Entry, describe, registry
+from gridkoop.registry import Entry, registry
 
 
-class MachineType:
-    """One machine model with its options. Currents and voltages are on the machine's base."""
+@dataclass(frozen=True, eq=False)
+class MachineModel:
+    """A plugin's machine with its options. It has one form."""
 
-    def __init__(self, name: str, machine: Machine, plugin: str) -> None:
-        self.name, self.machine, self._plugin = name, machine, plugin
+    name: str
+    machine: Machine
+    plugin: str
+
+    def _blamed(self) -> Any:
+        return blamed(f"machine '{self.name}'", self.plugin)
+
+    @functools.cached_property
+    def form(self) -> DeviceType:
         with self._blamed():
-            if "delta" not in machine.states:
-                raise GridkoopError("its states must include delta.")
-            if machine.reactance not in machine.parameters:
-                raise GridkoopError(f"its reactance '{machine.reactance}' is not a parameter.")
-            self.constants = (*machine.parameters, *machine.set_points, "ws")
-            self._state()
+            form = self._stated()
+            form.tape  # noqa: B018 - a fault in it is the plugin's
+        return form
 
-    def _state(self) -> None:
-        x = {name: sympy.Dummy(name) for name in self.machine.states}
-        p = {name: sympy.Dummy(name) for name in self.constants}
-        self.symbols = (*x.values(), *p.values())
-        self.currents = i_d, i_q = sympy.Dummy("id"), sympy.Dummy("iq")
-        states, constants = SimpleNamespace(**x), SimpleNamespace(**p)
-        parts = self.machine.voltage(states, constants)
-        self.voltage = e_d, e_q = [as_expression(part, "its voltage") for part in parts]
-        reactance = p[self.machine.reactance]
-        v_d, v_q = e_d + reactance * i_q, e_q - reactance * i_d
-        terminal = Terminal(
-            i_d,
-            i_q,
-            v_d,
-            v_q,
-            e_d * i_d + e_q * i_q,
-            v_q * i_d - v_d * i_q,
-            sympy.sqrt(v_d**2 + v_q**2),
-        )
-        given = self.machine.equations(states, constants, terminal)
+    def _stated(self) -> DeviceType:
+        machine = self.machine
+        if "delta" not in machine.states:
+            raise GridkoopError("its states must include delta.")
+        if machine.reactance not in machine.parameters:
+            raise GridkoopError(f"its reactance '{machine.reactance}' is not a parameter.")
+        x = {name: sympy.Symbol(name) for name in machine.states}
+        p = {name: sympy.Symbol(name) for name in (*machine.parameters, "ws")}
+        held = {n: sympy.Symbol(n) if n in TERMINAL else port_symbol(n) for n in machine.set_points}
+        states, constants = SimpleNamespace(**x), SimpleNamespace(**p | held)
+        e_d, e_q = (as_expression(e, "its voltage") for e in machine.voltage(states, constants))
+        reactance = p[machine.reactance]
+        v_d, v_q = e_d + reactance * IQ, e_q - reactance * ID
+        powers = e_d * ID + e_q * IQ, v_q * ID - v_d * IQ
+        terminal = Terminal(ID, IQ, v_d, v_q, *powers, sympy.sqrt(v_d**2 + v_q**2))
+        given = machine.equations(states, constants, terminal)
         if given.keys() != x.keys():
             raise GridkoopError(f"it has states {listing(x)} and equations for {listing(given)}.")
-        self.derivatives = [as_expression(given[name], f"its equation of {name}") for name in x]
-        self.generic_currents = sympy.Dummy("id"), sympy.Dummy("iq")
-        generic = {symbol: generic_value(name) for name, symbol in p.items()}
-        generic |= dict(zip(self.currents, self.generic_currents, strict=True))
-        moving = (*x.values(), *self.currents)
-        self.generic_derivatives = [
-            with_generic_coefficients(e, generic, moving) for e in self.derivatives
-        ]
-        inside = set().union(*(e.free_symbols for e in self.generic_derivatives))
-        #: What stands inside nonlinear functions, where a fit cannot reach it.
-        self.shaping = ["the network"] * (not inside.isdisjoint(self.currents))
-        self.shaping += [name for name, symbol in p.items() if symbol in inside]
-
-        sin, cos = sympy.sin(x["delta"]), sympy.cos(x["delta"])
-        self.voltage_tape = record(
-            self.symbols, [e_q * cos + e_d * sin, e_q * sin - e_d * cos, sin, cos]
+        derivatives = {name: as_expression(given[name], f"its equation of {name}") for name in x}
+        signals: dict[str, Any] = {name: x[name] for name in ("efd", "pm") if name in x}
+        signals |= {"speed": x["omega"] / p["ws"]} if "omega" in x else {}
+        signals |= {"ed": e_d, "eq": e_q, "r": sympy.S.Zero, "x": reactance}
+        # A set point that stands in the internal voltage is needed before any control has run.
+        inner = {
+            s: sympy.Symbol(n) for n, s in held.items() if e_d.has(s) or e_q.has(s) or n in TERMINAL
+        }
+        return DeviceType(
+            self.name,
+            "generator",
+            machine.parameters,
+            (*p, *(symbol.name for symbol in inner.values())),
+            {name: e.xreplace(inner) for name, e in derivatives.items()},
+            {name: e.xreplace(inner) for name, e in signals.items()},
+            {name: None for name, symbol in held.items() if symbol not in inner},
+            start=self._initial,
+            exact=True,
         )
-        s, c, real, imag = extra = sympy.symbols("s c real imag", cls=sympy.Dummy)
-        axes = {i_d: real * s - imag * c, i_q: real * c + imag * s}
-        self.derivative_tape = record([*self.symbols, *extra], self.derivatives, axes)
 
-    def initial(
-        self, values: Mapping[str, float], voltage: complex, current: complex
-    ) -> dict[str, float]:
+    def _initial(self, values: Values, voltage: complex, current: complex) -> dict[str, float]:
         with self._blamed():
             found = self.machine.initial(SimpleNamespace(**values), voltage, current)
             wanted = (*self.machine.states, *self.machine.set_points)
@@ -82,25 +79,16 @@ class MachineType:
                 raise GridkoopError(f"initial() gives no {listing(missing)}.")
             return {name: float(found[name]) for name in wanted}
 
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise GridkoopError(
-                f"The machine '{self.name}' of plugin '{self._plugin}' failed: {describe(error)}"
-            ) from error
 
-
-def find_machine_type(text: str) -> MachineType:
-    """Return the type that `name` or `name:options` stands for."""
+def find_machine(text: str) -> MachineModel:
+    """Return the model that `name` or `name:options` stands for."""
     entries = registry().entries["machines"]
     name, colon, rest = text.strip().partition(":")
     name = name if name in entries or name.lower() not in entries else name.lower()
     entry, options = registry().find("machines", name + colon + rest)
-    return _machine_type(entry, name + colon + rest, tuple(options.items()))
+    return _machine(entry, name + colon + rest, tuple(options.items()))
 
 
 @functools.cache
-def _machine_type(entry: Entry, text: str, options: tuple[tuple[str, Any], ...]) -> MachineType:
-    return MachineType(text, entry.make(Machine, **dict(options)), entry.plugin)
+def _machine(entry: Entry, text: str, options: tuple[tuple[str, Any], ...]) -> MachineModel:
+    return MachineModel(text, entry.make(Machine, **dict(options)), entry.plugin)

@@ -1,11 +1,13 @@
-"""Which row of the machine table stands for which generator of the net."""
+"""Which row of the machine table, or which dyr records, stand for which generator of the net."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from gridkoop.devices.device import SOURCES
+from gridkoop.devices.records import Entered, Matched
 from gridkoop.devices.table import Row, Table
 from gridkoop.errors import GridkoopError, listing
-from gridkoop.network.generation import shared_outputs, typical_ratings
+from gridkoop.network.generation import LARGE_SHARE, shared_outputs, typical_ratings
 from gridkoop.network.powerflow import BASE_MVA, PowerFlow, Source
 from gridkoop.network.topology import Topology
 
@@ -20,6 +22,9 @@ class Site:
     power: complex
     rating_mva: float
     row: Row
+    source: Source
+    #: Its dyr records: of its source, unless the `row` gives that, and of its controls.
+    records: tuple[Entered, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,14 @@ class Placement:
     sources: set[Source]
     slacks: list[Source]
     notes: list[str]
+    warnings: list[str]
 
 
-def place(flow: PowerFlow, topology: Topology, table: Table, typical: bool) -> Placement:
+def place(
+    flow: PowerFlow, topology: Topology, table: Table, typical: bool, dyr: Matched | None
+) -> Placement:
+    units = dyr.units if dyr else {}
+    recorded = [source for source, records in units.items() if records[0].role in SOURCES]
     at_bus: dict[int, list[Source]] = defaultdict(list)
     for source in flow.sources:
         at_bus[source.bus].append(source)
@@ -52,16 +62,33 @@ def place(flow: PowerFlow, topology: Topology, table: Table, typical: bool) -> P
         if id(row) in found:
             live, share = found[id(row)]
             placed.append((live[0], share * sum(outputs[source] for source in live), row))
+    if replaced := sorted({source for source, _, _ in placed} & set(recorded), key=lambda s: s.bus):
+        buses = listing(topology.labels[source.bus] for source in replaced)
+        notes.append(f"At bus {buses}, the dyr file's machine replaces that of the machine table.")
+        placed = [entry for entry in placed if entry[0] not in replaced]
+    for source in sorted(recorded, key=lambda s: (s.bus, len(s.unit), s.unit)):
+        rating = source.rating_mva if source.rating_mva > 0 else BASE_MVA
+        placed.append(
+            (source, outputs[source], Row(units[source][0].record.place, {"snmva": rating}))
+        )
+    if unrated := [topology.labels[s.bus] for s in recorded if not s.rating_mva > 0]:
+        notes.append(
+            f"The net gives no sn_mva at bus {listing(unrated)}, so the records there are taken to "
+            "be on 100 MVA."
+        )
     if idle := [row.place for row in table.rows if id(row) not in found]:
         notes.append(
             f"Out of service, and so left out: {'; '.join(idle[:6])}"
             + f" and {len(idle) - 6} more" * (len(idle) > 6)
             + "."
         )
-    used = {source for live, _ in found.values() for source in live}
+    used = {source for live, _ in found.values() for source in live} | set(recorded)
     left = [s for s in flow.sources if s.node is not None and s.table != "sgen" and s not in used]
     # Converted cases give their slack a largest output, and there it is a real generator.
     guessed = [s for s in left if typical and (s.table == "gen" or s.max_p_mw < 1e5)]
+    # Beside a dyr file, a slack is a generator like any other, unless the net says no more of it.
+    netted = [s for s in left if dyr and s not in guessed and (s.identified or s.table == "gen")]
+    left = [s for s in left if s not in netted] if netted else left
     if missing := [s for s in left if not s.slack and s not in guessed]:
         buses = listing(dict.fromkeys(topology.labels[source.bus] for source in missing), 60)
         raise GridkoopError(
@@ -76,10 +103,41 @@ def place(flow: PowerFlow, topology: Topology, table: Table, typical: bool) -> P
     ]
     if not placed:
         raise GridkoopError("The net has no machine in service, so nothing can swing.")
-    sites = _named(placed, topology)
+    sites = _named(placed, topology, units)
     if rated:
         notes.append(_ratings_note(sites[-len(rated) :], [origin for _, origin in rated.values()]))
-    return Placement(sites, used | set(guessed), [s for s in left if s not in rated], notes)
+    said, warnings = _as_loads(netted, outputs, topology, units)
+    slacks = [s for s in left if s not in rated]
+    return Placement(sites, used | set(guessed), slacks, notes + said, warnings)
+
+
+def _as_loads(
+    netted: list[Source],
+    outputs: dict[Source, complex],
+    topology: Topology,
+    units: dict[Source, list[Entered]],
+) -> tuple[list[str], list[str]]:
+    """Return the note and the warnings on the generators that have no model."""
+    if not netted:
+        return [], []
+    own, total = (
+        BASE_MVA * sum(max(outputs[s].real, 0) for s in group) for group in (netted, outputs)
+    )
+    share, buses = own / (total or 1), dict.fromkeys(topology.labels[s.bus] for s in netted)
+    note = (
+        f"{len(netted)} generator(s) have no machine record, and are negative loads of "
+        f"{own:,.0f} MW, or {share:.1%} of the generation: at bus {listing(buses)}."
+    )
+    warnings = [
+        f"Generators with no machine record give {own:,.0f} MW, or {share:.0%} of the generation. "
+        "As negative loads they have no inertia and no fault current, so swings and clearing times "
+        "may be far off."
+    ] * (share >= LARGE_SHARE)
+    if orphans := [f"{e.record.model} at {e.record.bus}" for s in netted for e in units.get(s, ())]:
+        warnings.append(
+            f"These controls have no machine to act on, and are left out: {listing(orphans)}."
+        )
+    return [note], warnings
 
 
 def _ratings_note(sites: list[Site], origins: list[str]) -> str:
@@ -156,14 +214,23 @@ def _rating(row: Row) -> float:
     return BASE_MVA if rating is None else rating
 
 
-def _named(placed: list[tuple[Source, complex, Row]], topology: Topology) -> list[Site]:
+def _named(
+    placed: list[tuple[Source, complex, Row]],
+    topology: Topology,
+    units: dict[Source, list[Entered]],
+) -> list[Site]:
     buses = [row.text("bus") or topology.labels[source.bus] for source, _, row in placed]
     sites: dict[str, Site] = {}
-    for position, (bus, (source, power, row)) in enumerate(zip(buses, placed, strict=True)):
-        default = f"{bus}_{buses[: position + 1].count(bus)}" if buses.count(bus) > 1 else bus
+    total, seen = Counter(buses), Counter[str]()
+    for bus, (source, power, row) in zip(buses, placed, strict=True):
+        seen[bus] += 1
+        unit = source.unit if source.identified or source in units else seen[bus]
+        default = f"{bus}_{unit}" if total[bus] > 1 else bus
         name = row.text("name") or default
         if name in sites:
             raise GridkoopError(f"{row.place}: there is already a machine named {name}.")
         assert source.node is not None
-        sites[name] = Site(name, bus, source.node, power, _rating(row), row)
+        sites[name] = Site(
+            name, bus, source.node, power, _rating(row), row, source, (*units.get(source, ()),)
+        )
     return list(sites.values())

@@ -1,99 +1,214 @@
-"""A grid's simulator: one tape for each type of machine, with the network as a matrix product."""
+"""A grid's simulator: one tape for each type of device, around the network's linear map."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
-from gridkoop.compiled.program import Assembler, Program
-from gridkoop.devices.machine_type import MachineType
+from gridkoop.compiled.program import Assembler, Program, Run
+from gridkoop.devices.device import ROLES, SOURCES
+from gridkoop.devices.device_type import RESPONSE, DeviceType
 from gridkoop.devices.plant import Plant
+from gridkoop.network.loads import LoadLaw
+
+Layout = dict[tuple[int, str], int]
 
 
-def state_layout(plants: Sequence[Plant]) -> dict[tuple[int, str], int]:
+def state_layout(plants: Sequence[Plant]) -> Layout:
     """Return the position of each (machine, state): all angles, all speeds, then the rest."""
-    names = dict.fromkeys(
-        ["delta", "omega", *(s for u in plants for s in u.machine_type.machine.states)]
-    )
-    pairs = [
-        (i, s)
-        for s in names
-        for i, plant in enumerate(plants)
-        if s in plant.machine_type.machine.states
-    ]
+    owners: dict[str, list[int]] = defaultdict(list, delta=[], omega=[])
+    for i, plant in enumerate(plants):
+        for state in plant.plant_type.states:
+            owners[state].append(i)
+    pairs = [(i, state) for state, machines in owners.items() for i in machines]
     return {pair: position for position, pair in enumerate(pairs)}
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """A program that waits for a network. Inside it, machines are in `order`: by type."""
+    """A program that waits for a network. Inside it, the network's ports are in `order`."""
 
     program: Program
     order: IntArray
-    sizes: FloatArray
-    matrix_at: int
-    voltage_at: int
+    network_line: int
+    given_at: int
+    derivatives_at: int
+    #: The address of each (machine, set point).
+    held: Mapping[tuple[int, str], int]
 
-    def with_network(self, reduced: ComplexArray, frozen: Sequence[int] = ()) -> Program:
-        """Return the program for the reduced admittance, with the `frozen` states held."""
-        ordered = reduced[self.order][:, [*self.order, -1]] / self.sizes[self.order, None]
-        program = self.program.patched(self.matrix_at, np.hstack([ordered.real.T, ordered.imag.T]))
-        if not frozen:
-            return program
-        zero = len(program.memory) - 1
-        holds = np.array(
-            [(opcodes.COPY, program.result + s, zero, 0, 1) for s in frozen], np.uint64
-        )
-        return replace(program, code=np.vstack([program.code, holds]))
+    def connected(
+        self,
+        network: ComplexArray | FloatArray,
+        frozen: Sequence[int] = (),
+        steps: Mapping[tuple[int, str], float] = {},
+    ) -> Program:
+        """Return the program for a network's matrix or its table of steps, with the `frozen`
+        outputs at zero, and with `steps` added to set points.
+        """
+        program, table = self.program, network
+        if steps:
+            addresses = [self.held[key] for key in steps]
+            program = program.patched(addresses, program.memory[addresses] + list(steps.values()))
+        if network.ndim == 2:
+            ordered = network[self.order][:, [*self.order, -1]]
+            table = np.hstack([ordered.real.T, ordered.imag.T]).ravel()
+        code, end = program.code.copy(), len(program.memory)
+        code[self.network_line, [0, 2]] = opcodes.DENSE if network.ndim == 2 else opcodes.SOLVE, end
+        memory = np.concatenate([program.memory, table.real])
+        memory[self.derivatives_at + np.array(frozen, np.int64)] = end - 1
+        return replace(program, code=code, memory=memory)
 
-    def internal_voltages(self, x: FloatArray) -> ComplexArray:
-        """Return E (samples, machines) at the states `x`."""
+    def exchanged(self, program: Program, x: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return what each port gives the network, and gets, as (samples, ports) at states `x`."""
         count = len(self.order)
-        parts = replace(self.program, result=self.voltage_at, outputs=2 * count)(x)
-        return (parts[:, :count] + 1j * parts[:, count:])[:, np.argsort(self.order)]
+        parts = replace(program, result=self.given_at, outputs=4 * count)(x).reshape(-1, 4, count)
+        parts = parts[:, :, np.argsort(self.order)]
+        return parts[:, 0] + 1j * parts[:, 1], parts[:, 2] + 1j * parts[:, 3]
 
 
-def build_simulator(plants: Sequence[Plant]) -> Simulator:
-    layout, count = state_layout(plants), len(plants)
-    groups: dict[MachineType, list[int]] = defaultdict(list)
+@dataclass(frozen=True)
+class Loads:
+    """The loads that are not impedances: their admittances and voltages at the start."""
+
+    law: LoadLaw
+    admittance: ComplexArray
+    voltage: FloatArray
+
+
+def build_simulator(
+    plants: Sequence[Plant], loads: Loads, signals: Sequence[tuple[int, str]] | None = None
+) -> Simulator:
+    """Return the simulator of the derivatives, or else of some (machine, signal)."""
+    return _Assembly(plants, loads).finish(signals)
+
+
+def port_order(plants: Sequence[Plant], loads: int) -> IntArray:
+    """Return the ports with the plants of each type of source together, and the loads last."""
+    groups = defaultdict(list)
     for index, plant in enumerate(plants):
-        groups[plant.machine_type].append(index)
-    assembler = Assembler(len(layout))
-    voltage, current = assembler.reserve(2 * count), assembler.reserve(2 * count)
-    result, matrix = assembler.reserve(len(layout)), assembler.reserve(2 * count * (count + 1))
-    mixed, first, waiting = len(groups) > 1, 0, []
-    for machine_type, members in groups.items():
-        size = len(members)
-        places = [[layout[i, state] for i in members] for state in machine_type.machine.states]
-        inputs = [assembler.gather(place) if mixed else place[0] for place in places]
-        inputs += [
-            assembler.constant([plants[i].values[c] for i in members])
-            for c in machine_type.constants
-        ]
-        turn = [assembler.reserve(size), assembler.reserve(size)]
-        assembler.run(
-            machine_type.voltage_tape,
-            inputs,
-            [voltage + first, voltage + count + first, *turn],
-            size,
+        groups[plant.plant_type.source].append(index)
+    members = [index for group in groups.values() for index in group]
+    return np.array([*members, *range(len(plants), len(plants) + loads)], np.int64)
+
+
+class _Assembly:
+    def __init__(self, plants: Sequence[Plant], loads: Loads) -> None:
+        self._plants, self._loads, self._layout = plants, loads, state_layout(plants)
+        self._assembler, self._order = (
+            Assembler(len(self._layout)),
+            port_order(plants, len(loads.voltage)),
         )
-        waiting.append(
-            (machine_type, places, [*inputs, *turn, current + first, current + count + first])
+        self._members: dict[DeviceType, list[int]] = defaultdict(list)
+        self._position: dict[tuple[int, DeviceType], int] = {}
+        for index, plant in enumerate(plants):
+            for device in plant.plant_type.devices:
+                self._position[index, device] = len(self._members[device])
+                self._members[device].append(index)
+        self._held: dict[tuple[int, str], int] = {}
+        for name in dict.fromkeys(name for plant in plants for name in plant.plant_type.held):
+            owners = [i for i, plant in enumerate(plants) if name in plant.plant_type.held]
+            first = self._assembler.constant([plants[i].values[name] for i in owners])
+            self._held |= {(i, name): first + k for k, i in enumerate(owners)}
+        self._runs = {device: self._started(device) for device in self._members}
+
+    def _together(self, addresses: Sequence[int]) -> int:
+        contiguous = list(addresses) == list(range(addresses[0], addresses[0] + len(addresses)))
+        return addresses[0] if contiguous else self._assembler.gather(addresses)
+
+    def _started(self, device: DeviceType) -> Run:
+        members = self._members[device]
+        run = Run(self._assembler, device.tape, len(members))
+        for slot, name in enumerate(device.derivatives):
+            run.bind(slot, self._together([self._layout[i, name] for i in members]))
+        for slot, name in enumerate(device.constants, len(device.derivatives)):
+            address = self._assembler.constant([self._plants[i].values[name] for i in members])
+            run.bind(slot, address, steady=True)
+            for k, i in enumerate(
+                members if device.exact and name not in (*device.parameters, "ws") else ()
+            ):
+                self._held[i, name] = address + k
+        for name in device.ports:  # those that no device gives are known before the network is
+            if all((i, name) in self._held for i in members):
+                run.bind(
+                    device.inputs.index(f"@{name}"),
+                    self._together([self._held[i, name] for i in members]),
+                )
+        return run
+
+    def _signal(self, index: int, name: str, known: dict[tuple[DeviceType, str], int]) -> int:
+        if (index, name) in self._held:
+            return self._held[index, name]
+        device = self._plants[index].plant_type.givers[name]
+        if (device, name) not in known:
+            known[device, name] = self._runs[device].outputs([device.outputs[name]])[0]
+        return known[device, name] + self._position[index, device]
+
+    def _network(self) -> tuple[int, int]:
+        """Emit the sources and the network; return its line, and where the ports' inputs are."""
+        assembler, count, first = self._assembler, len(self._order), 0
+        given, returned = assembler.reserve(2 * count), assembler.reserve(2 * count)
+        responsive: list[tuple[Run, list[int], int]] = []
+        for device in (d for d in self._members if d.role in SOURCES):
+            run, outputs = self._runs[device], [device.outputs[name] for name in RESPONSE]
+            for part, name in enumerate(RESPONSE):
+                run.bind(device.inputs.index(name), returned + part * count + first)
+            if device.role == "generator":
+                run.outputs(outputs, [given + first, given + count + first])
+            else:
+                responsive.append((run, outputs, first))
+            first += len(self._members[device])
+        if size := len(self._loads.voltage):
+            run, y = Run(assembler, self._loads.law.tape, size), self._loads.admittance
+            run.bind(0, returned + first)
+            run.bind(1, returned + count + first)
+            for slot, values in enumerate((y.real, y.imag, self._loads.voltage), 2):
+                run.bind(slot, assembler.constant(values), steady=True)
+            responsive.append((run, [0, 1], first))
+        if not responsive:
+            assembler.emit(opcodes.DENSE, returned, 0, given, count)
+            return assembler.line - 1, given
+        # Converters and loads give what their voltage calls for, so the network is iterated.
+        start, top = responsive[0][2], assembler.line
+        width = count - start
+        guess, image = assembler.fixed_point(2 * width), assembler.reserve(2 * width)
+        for part in (0, 1):
+            assembler.emit(
+                opcodes.COPY, given + part * count + start, guess + part * width, 0, width
+            )
+        assembler.emit(opcodes.DENSE, returned, 0, given, count)
+        for run, outputs, first in responsive:
+            run.outputs(outputs, [image + first - start, image + width + first - start])
+        assembler.emit(opcodes.LOOP, guess, image, top, 2 * width)
+        return top + 2, given
+
+    def finish(self, signals: Sequence[tuple[int, str]] | None) -> Simulator:
+        assembler, known = self._assembler, dict[tuple[DeviceType, str], int]()
+        line, given = self._network()
+        for device in sorted(self._members, key=lambda d: (d.role in SOURCES, ROLES.index(d.role))):
+            for name in device.ports:
+                if f"@{name}" in device.inputs and not all(
+                    (i, name) in self._held for i in self._members[device]
+                ):
+                    places = [self._signal(i, name, known) for i in self._members[device]]
+                    self._runs[device].bind(device.inputs.index(f"@{name}"), self._together(places))
+        if signals is None:
+            addresses = [0] * len(self._layout)
+            for device, run in self._runs.items():
+                for name, first in zip(
+                    device.derivatives, run.outputs(range(len(device.derivatives))), strict=True
+                ):
+                    for k, i in enumerate(self._members[device]):
+                        addresses[self._layout[i, name]] = first + k
+        else:
+            addresses = [self._signal(i, name, known) for i, name in signals]
+        table = assembler.constant(addresses)
+        result = assembler.emit(
+            opcodes.GATHER, assembler.reserve(len(addresses)), table, 0, len(addresses)
         )
-        first += size
-    assembler.emit(opcodes.DENSE, current, matrix, voltage, count)
-    scattered = np.zeros(len(layout))
-    for machine_type, places, inputs in waiting:
-        targets = [assembler.reserve(len(p)) if mixed else result + p[0] for p in places]
-        assembler.run(machine_type.derivative_tape, inputs, targets, len(places[0]))
-        for place, target in zip(places, targets, strict=True):
-            scattered[place] = target + np.arange(len(place))
-    if mixed:
-        result = assembler.gather(scattered)
-    assembler.reserve(1)  # the zero that frozen states copy
-    order = np.concatenate(list(groups.values()))
-    sizes = np.array([plant.size for plant in plants])
-    return Simulator(assembler.finish(result, len(layout)), order, sizes, matrix, voltage)
+        assembler.reserve(1)  # the zero that frozen outputs take
+        return Simulator(
+            assembler.finish(result, len(addresses)), self._order, line, given, table, self._held
+        )

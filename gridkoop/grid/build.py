@@ -1,18 +1,55 @@
-"""`from_pandapower`, and other machine models for a grid that is already built."""
+"""`from_pandapower`, and other models and options for a grid that is already built."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from gridkoop.devices.dyr import read_dyr
 from gridkoop.devices.plant import MachineChoice, by_machine
 from gridkoop.devices.table import machine_table
 from gridkoop.errors import GridkoopError, unknown, warn
-from gridkoop.grid.grid import Grid
+from gridkoop.files import PathLike
+from gridkoop.grid.grid import Grid, Recipe
 from gridkoop.grid.model import CHANNELS, GridModel
+from gridkoop.network.loads import LoadChoice, LoadLaw
 from gridkoop.network.powerflow import solve
 from gridkoop.network.topology import Topology
 from gridkoop.public import public
 from gridkoop.system.model import Model
+
+
+@dataclass(frozen=True)
+class GridOptions:
+    """What a user may change in any grid as it is loaded."""
+
+    machine: MachineChoice = None
+    typical: bool = False
+    dynamics: PathLike | None = None
+    loads: LoadChoice = None
+    skip_unknown: bool = False
+    drop_islands: bool = False
+
+    def over(self, other: "GridOptions") -> "GridOptions":
+        """Return these options, with the `other`'s where these say nothing."""
+        own = {
+            key: value
+            for key, value in vars(self).items()
+            if value is not None and value is not False
+        }
+        if self.machine is not None and "*" not in by_machine(self.machine):
+            own["machine"] = by_machine(other.machine) | by_machine(self.machine)
+        return replace(other, **own)
+
+    def applied(self, recipe: Recipe) -> Recipe:
+        return replace(
+            recipe,
+            choice=self.over(GridOptions(recipe.choice)).machine,
+            typical=self.typical or recipe.typical,
+            dyr=recipe.dyr if self.dynamics is None else read_dyr(self.dynamics),
+            skip_unknown=self.skip_unknown or recipe.skip_unknown,
+            loads=recipe.loads if self.loads is None else LoadLaw.of(self.loads),
+            drop_islands=self.drop_islands or recipe.drop_islands,
+        )
 
 
 @public
@@ -25,6 +62,10 @@ def from_pandapower(
     typical: bool = False,
     plain_names: bool = False,
     channels: Sequence[str] = CHANNELS,
+    dynamics: PathLike | None = None,
+    loads: LoadChoice = None,
+    skip_unknown: bool = False,
+    drop_islands: bool = False,
 ) -> Model:
     """Return the model of a pandapower net, which is left as it is.
 
@@ -46,6 +87,15 @@ def from_pandapower(
         Leave a lone machine's name out of its states' names.
     channels : sequence of str
         Which of vr, vi, ir, ii, p and q `measure` gives.
+    dynamics : str or path, optional
+        A PSS/E dyr file. Its records replace the rows of `machines` at their generators.
+    loads : str, sequence or mapping, optional
+        "impedance" (the default), "current" or "power"; or their shares, as ``(0.4, 0.3, 0.3)`` or
+        ``{"current": 0.6, "power": 0.4}``; or one of those for each of "p" and "q".
+    skip_unknown : bool
+        Go on without the dyr file's models that no plugin provides. Every result then says so.
+    drop_islands : bool
+        Let a trip that cuts off a part of the grid drop that part, in place of being refused.
 
     Returns
     -------
@@ -59,35 +109,49 @@ def from_pandapower(
     >>> gk.from_pandapower(pandapower.networks.case9(), typical=True).state_names[:2]
     ['delta_0', 'delta_1']
     """
+    options = GridOptions(machine, typical, dynamics, loads, skip_unknown, drop_islands)
+    model = grid_model(net, machines, bus_ids, options, plain_names, channels)
+    for warning in model.warnings:
+        warn(warning)
+    return model
+
+
+def grid_model(
+    net: Any,
+    machines: Any,
+    bus_ids: str,
+    options: GridOptions,
+    plain: bool = False,
+    channels: Sequence[str] = CHANNELS,
+) -> GridModel:
     for channel in channels:
         if channel not in CHANNELS:
             raise unknown("channel", channel, CHANNELS)
     flow = solve(net)
     topology = Topology(flow, bus_ids)
     table = machine_table(machines, set(topology.labels.values()))
-    grid = Grid(flow, topology, table, machine, typical, plain_names)
-    for warning in grid.warnings:
-        warn(warning)
-    return GridModel(grid, str(net.name or "grid"), channels)
+    recipe = options.applied(Recipe(flow, topology, table, plain=plain))
+    return GridModel(Grid(recipe), str(net.name or "grid"), channels)
 
 
-def with_machines(model: Model, choice: MachineChoice, typical: bool) -> Model:
-    """Return a grid with other machine models, whose missing data may be `typical`."""
-    if choice is None:
+def with_options(model: Model, options: GridOptions) -> Model:
+    """Return a grid that is built anew with `options`, and with its parameters as tuned."""
+    if options == GridOptions(typical=options.typical, skip_unknown=options.skip_unknown):
         return model
     if not isinstance(model, GridModel):
         raise GridkoopError(
-            f"{model.name} is no grid, so it has no machines to choose a model for."
+            f"{model.name} is no grid, so it has no machines or loads to choose a model for."
         )
-    old = model.grid
-    if not isinstance(choice, str) and "*" not in choice:
-        choice = {**by_machine(old.choice), **choice}
-    grid = Grid(old.flow, old.topology, old.rows, choice, typical or old.typical, old.plain)
-    rebuilt = GridModel(grid, model.name, model.channels)
+    rebuilt = GridModel(Grid(options.applied(model.grid.recipe)), model.name, model.channels)
     rebuilt.scenario = model.scenario
     if model.scenario.deviation:
         moved = dict(zip(model.state_names, model.scenario.deviation, strict=True))
         deviation = tuple(moved.get(name, 0.0) for name in rebuilt.state_names)
         rebuilt.scenario = replace(model.scenario, deviation=deviation)
-    tunable = rebuilt.tunable()
-    return rebuilt.tuned({key: value for key, value in model.tunable().items() if key in tunable})
+    if options.dynamics is not None:
+        return rebuilt
+    new, original = rebuilt.parameters(), model.original_parameters
+    tuned = model.parameters().items()
+    return rebuilt.tuned(
+        {key: value for key, value in tuned if key in new and value != original[key]}
+    )

@@ -1,81 +1,151 @@
-"""A solved net with its machines in place, and the switching states that it can take."""
+"""A solved net with its plants in place, and the switching states that it can take."""
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
-from gridkoop.arrays import ComplexArray
-from gridkoop.devices.placement import place
-from gridkoop.devices.plant import MachineChoice, Plant, initialise
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.devices.dyr import Dyr
+from gridkoop.devices.placement import Site, place
+from gridkoop.devices.plant import DataFault, MachineChoice, Plant, compose, reported
+from gridkoop.devices.records import match
 from gridkoop.devices.table import Table
 from gridkoop.errors import GridkoopError, listing, unknown, within_limit
+from gridkoop.grid.assembly import Loads
 from gridkoop.network.generation import static_generation
+from gridkoop.network.loads import CURRENT_FLOOR, POWER_FLOOR, LoadLaw
 from gridkoop.network.powerflow import BASE_MVA, PowerFlow
-from gridkoop.network.reduction import KronReduction, Stamp
+from gridkoop.network.solver import Network, Ports, Stamp
 from gridkoop.network.topology import Circuit, Topology, label
-from gridkoop.system.events import Event, Fault, LoadStep, Trip
+from gridkoop.system.events import Event, Fault, LoadStep, SetPointStep, Trip
 
-MAX_MACHINES = 3_000
+MAX_MACHINES = 10_000
+MAX_REDUCED = 3_000  # ports of a dense matrix
 _LEAST_IMPEDANCE = 1e-10j
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """All that a grid is built from."""
+
+    flow: PowerFlow
+    topology: Topology
+    rows: Table
+    choice: MachineChoice = None
+    typical: bool = False
+    plain: bool = False
+    dyr: Dyr | None = None
+    skip_unknown: bool = False
+    loads: LoadLaw = field(default_factory=LoadLaw)
+    drop_islands: bool = False
+
+
+@dataclass(frozen=True)
 class Switching:
-    """What differs from the power flow: open circuits, added shunts, machines that have left."""
+    """What differs from the power flow: open circuits, added shunts, machines that have left,
+    nodes that are cut off, and steps of (machine, set point).
+    """
 
     opened: tuple[Circuit, ...] = ()
     shunts: tuple[tuple[int, complex], ...] = ()
     stopped: tuple[int, ...] = ()
     loose: tuple[int, ...] = ()
+    steps: tuple[tuple[tuple[int, str], float], ...] = ()
 
 
 class Grid:
-    def __init__(
-        self,
-        flow: PowerFlow,
-        topology: Topology,
-        rows: Table,
-        choice: MachineChoice,
-        typical: bool,
-        plain: bool,
-    ) -> None:
-        self.flow, self.topology, self.rows = flow, topology, rows
-        self.choice, self.typical, self.plain = choice, typical, plain
+    """Its network's ports are the `plants`, then the loads that are not impedances."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        flow, topology = recipe.flow, recipe.topology
+        self.recipe, self.flow, self.topology = recipe, flow, topology
         self.frequency_hz = float(flow.net.f_hz)
-        placed = place(flow, topology, rows, typical)
-        sites, slacks = placed.sites, placed.slacks
-        within_limit("Too many machines", len(sites), MAX_MACHINES)
-        if plain and len(sites) > 1:
+        dyr = (
+            match(recipe.dyr, flow.sources, topology.labels, recipe.skip_unknown)
+            if recipe.dyr
+            else None
+        )
+        placed = place(flow, topology, recipe.rows, recipe.typical, dyr)
+        within_limit("Too many machines", len(placed.sites), MAX_MACHINES)
+        if recipe.plain and len(placed.sites) > 1:
             raise GridkoopError("States can go without a machine's name only with one machine.")
-        self._nodes = {site.name: site.node for site in sites}
-        island = nx.node_connected_component(topology.graph, sites[0].node)
-        if apart := [site.name for site in sites if site.node not in island]:
-            raise GridkoopError(
-                f"The net is split: machine {listing(apart)} has no path to machine "
-                f"{sites[0].name}. Study each part as a net of its own."
-            )
-        nodes, (angle, group) = np.array(list(self._nodes.values())), topology.angles
-        phasors = [(float(abs(flow.voltage[node])), float(angle[node])) for node in nodes]
-        self.plants, notes = initialise(sites, phasors, self.frequency_hz, choice, typical)
-        self._fixed = {s.node: complex(flow.voltage[s.node]) for s in slacks if s.node is not None}
-        self.offsets = group[nodes]
-        self.references = tuple(float(angle[n] - group[n]) for n in self._fixed if n in island)
-        if slacks:
-            buses = listing(dict.fromkeys(topology.labels[slack.bus] for slack in slacks))
-            notes.append(f"Bus {buses} is an infinite bus: a slack with no machine data.")
-        static, self.warnings = static_generation(flow, placed.sources)
-        self.notes = (*static, *notes, *rows.notes, *placed.notes)
-        self.warnings += rows.warnings
+        self._island, apart = self._main_island(placed.sites)
+        sites, (angle, group) = [s for s in placed.sites if s.node in self._island], topology.angles
+        #: The magnitude and the unwrapped angle of the voltage at each plant's node.
+        self.phasors = {
+            s.node: (float(abs(flow.voltage[s.node])), float(angle[s.node])) for s in sites
+        }
+        fleet = compose(sites, self.phasors, self.frequency_hz, recipe.choice, recipe.typical)
+        self.plants, self._infinite, self._faults = fleet.plants, fleet.infinite, fleet.faults
+        #: The plants as the files give them, before any tuning.
+        self.original = fleet.plants
+        self._nodes = {plant.site.name: plant.site.node for plant in self.plants}
+        self._fixed = {
+            s.node: complex(flow.voltage[s.node]) for s in placed.slacks if s.node is not None
+        }
+        self.offsets = group[list(self._nodes.values())]
+        held = [(n, angle[n]) for n in self._fixed if n in self._island]
+        held += [(source.site.node, source.angle) for source in self._infinite]
+        self._references = [(node, float(value - group[node])) for node, value in held]
+        if placed.slacks:
+            buses = listing(dict.fromkeys(topology.labels[slack.bus] for slack in placed.slacks))
+            fleet.notes.append(f"Bus {buses} is an infinite bus: a slack with no machine data.")
+        if self._infinite:
+            names = listing(source.site.name for source in self._infinite)
+            fleet.notes.append(f"Machine {names} is an infinite source behind its impedance.")
+        static, doubts = static_generation(flow, placed.sources)
+        self.notes = (*flow.notes, *static, *fleet.notes, *recipe.rows.notes, *placed.notes)
+        self.notes += (*(dyr.notes if dyr else ()), *apart, *self._load_note())
+        self.warnings = (
+            *flow.warnings,
+            *doubts,
+            *recipe.rows.warnings,
+            *(dyr.warnings if dyr else ()),
+        )
+        self.warnings += (*placed.warnings, *reported(fleet.faults))
         # Whatever a node takes beyond its machines' output is load, whichever table it is in.
         load = -flow.voltage * np.conj(flow.admittance @ flow.voltage)
-        np.add.at(load, nodes, [site.power for site in sites])
+        np.add.at(load, [site.node for site in sites], [site.power for site in sites])
         #: The admittance of each node's load.
         self.loads: ComplexArray = load.conj() / np.abs(flow.voltage) ** 2
+        self.loads[np.setdiff1d(np.arange(len(load)), list(self._island))] += 1
+        drawing = [n for n in sorted(self._island) if abs(load[n]) > 1e-6 and n not in self._fixed]
+        self._loaded = np.array([] if recipe.loads.linear else drawing, np.int64)
         self._connect(flow.admittance, self.loads, self.plants, {})
+
+    def _main_island(self, sites: Sequence[Site]) -> tuple[set[int], list[str]]:
+        nodes = {site.node for site in sites}
+        parts = [part for part in nx.connected_components(self.topology.graph) if part & nodes]
+        island = max(parts, key=len)
+        if not (apart := [site.name for site in sites if site.node not in island]):
+            return island, []
+        if not self.recipe.drop_islands:
+            inside = next(site.name for site in sites if site.node in island)
+            raise GridkoopError(
+                f"The net is split: machine {listing(apart)} has no path to machine {inside}. "
+                "Study each part as a net of its own, or only the largest (drop_islands=True, or "
+                "--drop-islands)."
+            )
+        return island, [
+            f"The net is split, and machine {listing(apart)} is left out with its part."
+        ]
+
+    def _load_note(self) -> list[str]:
+        return [
+            f"Loads are {self.recipe.loads}. They give way to impedances below {CURRENT_FLOOR} pu "
+            f"(current) and {POWER_FLOOR} pu (power)."
+        ] * (not self.recipe.loads.linear)
+
+    @property
+    def responsive_loads(self) -> Loads:
+        return Loads(
+            self.recipe.loads, self.loads[self._loaded], np.abs(self.flow.voltage[self._loaded])
+        )
 
     def _connect(
         self,
@@ -84,33 +154,63 @@ class Grid:
         plants: Sequence[Plant],
         factors: Mapping[tuple[str, int], float],
     ) -> None:
-        from scipy.sparse import diags_array
-
-        self._factors, nodes = factors, np.array(list(self._nodes.values()))
-        self._internal = 1 / (1j * np.array([plant.reactance for plant in plants]))
-        self._network = KronReduction(
-            admittance + diags_array(loads), nodes, self._internal, self._fixed
+        self._factors, self._admittance, self.loads, self.plants = (
+            factors,
+            admittance,
+            loads,
+            list(plants),
         )
+        shunts, injected = loads.copy(), np.zeros(len(loads), complex)
+        for source in self._infinite:
+            shunts[source.site.node] += 1 / source.impedance
+            injected[source.site.node] += source.voltage / source.impedance
+        columns = [*map(_port, plants), *[(0, 1, 1, 0)] * len(self._loaded)]
+        nodes = np.array([*self._nodes.values(), *self._loaded], np.int64)
+        ports = Ports(nodes, *np.array(columns, complex).T)
+        self.network = Network(
+            admittance + sparse.diags_array(shunts), ports, self._fixed, injected
+        )
+
+    def with_plants(self, plants: Sequence[Plant], faults: Sequence[DataFault] = ()) -> "Grid":
+        """Return this grid with other parameters in its plants, and any new `faults` in them."""
+        other, known = copy.copy(self), {fault[:3] for fault in self._faults}
+        other.plants = list(plants)
+        other.warnings += (*reported([fault for fault in faults if fault[:3] not in known]),)
+        if list(map(_port, plants)) != list(map(_port, self.plants)):
+            other._connect(self._admittance, self.loads, plants, self._factors)
+        return other
 
     def varied(
         self, plants: Sequence[Plant], loads: ComplexArray, factors: Mapping[tuple[str, int], float]
     ) -> "Grid":
         """Return this grid with other reactances and loads, and branch admittances by `factors`."""
-        from scipy.sparse import coo_array
-
         admittance = self.flow.admittance
         if sections := [(s, f) for e, f in factors.items() for s in self.topology.sections[e]]:
             ends = np.array([section.nodes for section, _ in sections])
             values = np.ravel([(factor - 1) * section.stamp for section, factor in sections])
             places = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
-            admittance = admittance + coo_array((values, places), admittance.shape)
+            admittance = admittance + sparse.coo_array((values, places), admittance.shape)
         other = copy.copy(self)
         other._connect(admittance, loads, plants, factors)
         return other
 
+    def machine(self, name: object) -> int:
+        """Return a plant's position, by its name or by `<bus>_<id>`."""
+        for k, plant in enumerate(self.plants):
+            if label(name) == plant.site.name:
+                return k
+        for k, plant in enumerate(self.plants):
+            if (
+                plant.site.source.identified
+                and label(name).upper() == f"{plant.site.bus}_{plant.site.source.unit}"
+            ):
+                return k
+        raise unknown("machine name", name, self._nodes)
+
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
         """Return `state` with `events` in force as well."""
-        opened, shunts, stopped = list(state.opened), list(state.shunts), list(state.stopped)
+        opened, shunts, stopped = list(state.opened), list(state.shunts), set(state.stopped)
+        steps, loose = dict(state.steps), state.loose
         for event in events:
             if isinstance(event, Trip):
                 opened.append(self.topology.circuit(event.branch))
@@ -118,16 +218,31 @@ class Grid:
                     raise GridkoopError(f"{self.topology.name(opened[-1])} is already open.")
             elif isinstance(event, Fault | LoadStep):
                 shunts.append(self._shunt(event))
-            elif label(event.machine) in self._nodes:
-                stopped.append(list(self._nodes).index(label(event.machine)))
+            elif isinstance(event, SetPointStep):
+                key = self._set_point(event)
+                steps[key] = steps.get(key, 0.0) + event.change
             else:
-                raise unknown("machine name", event.machine, self._nodes)
-        if len(set(stopped)) == len(self.plants):
+                stopped.add(self.machine(event.machine))
+        if len(opened) > len(state.opened):
+            loose = (
+                *self.topology.loose_nodes(
+                    opened, self._nodes, self._island, self.recipe.drop_islands
+                ),
+            )
+            stopped |= {k for k, node in enumerate(self._nodes.values()) if node in loose}
+        switched = Switching((*opened,), (*shunts,), (*sorted(stopped),), loose, (*steps.items(),))
+        running = [plant for k, plant in enumerate(self.plants) if k not in stopped]
+        if not any(p.plant_type.rotates or self.references(switched) for p in running):
             raise GridkoopError("The trip leaves no machine running.")
-        switched = Switching((*opened,), (*shunts,), tuple(sorted(set(stopped))), state.loose)
-        if len(opened) == len(state.opened):
-            return switched
-        return replace(switched, loose=tuple(self.topology.loose_nodes(opened, self._nodes)))
+        return switched
+
+    def _set_point(self, event: SetPointStep) -> tuple[int, str]:
+        index = self.machine(event.machine)
+        kind = self.plants[index].plant_type
+        if event.name not in kind.set_points:
+            owner = f"set point of machine {event.machine} ({kind.name}):"
+            raise unknown(owner, event.name, kind.set_points)
+        return index, event.name
 
     def _shunt(self, event: Fault | LoadStep) -> tuple[int, complex]:
         node = self.topology.node(event.bus)
@@ -136,23 +251,66 @@ class Grid:
                 f"Bus {event.bus} is an infinite bus, which holds its voltage whatever happens "
                 "there."
             )
+        if node not in self._island and self.recipe.drop_islands:
+            raise GridkoopError(f"Bus {event.bus} is in a part of the net that is left out.")
         if isinstance(event, Fault):
             small = abs(event.impedance) < abs(_LEAST_IMPEDANCE)
             return node, 1 / complex(_LEAST_IMPEDANCE if small else event.impedance)
         power = complex(event.p_mw, -event.q_mvar) / BASE_MVA
         return node, power / float(abs(self.flow.voltage[node])) ** 2
 
-    def reduced(self, state: Switching) -> ComplexArray:
+    def references(self, state: Switching) -> tuple[float, ...]:
+        """Return the angles of the infinite buses and sources that are still connected."""
+        return tuple(angle for node, angle in self._references if node not in state.loose)
+
+    def _stamps(self, state: Switching) -> list[Stamp]:
         shunts = [*state.shunts, *((node, 1.0) for node in state.loose)]
-        shunts += [(self.plants[i].site.node, -self._internal[i]) for i in state.stopped]
+        shunts += [(self.plants[i].site.node, -self.network.ports.shunt[i]) for i in state.stopped]
         stamps: list[Stamp] = [([node], np.array([[value]], complex)) for node, value in shunts]
         for circuit in state.opened:
             sections = self.topology.sections[circuit.element]
             share = self._factors.get(circuit.element, 1.0) / circuit.of
             stamps += [(section.nodes, -share * section.stamp) for section in sections]
-        reduced = self._network.reduced(stamps)
-        reduced[list(state.stopped)] = reduced[:, list(state.stopped)] = 0
-        return reduced
+        return stamps
+
+    def _live(self, state: Switching) -> FloatArray:
+        live = np.where(np.isin(self.network.ports.nodes, state.loose), 0.0, 1.0)
+        live[list(state.stopped)] = 0
+        return live
+
+    def reduced(self, state: Switching) -> ComplexArray:
+        """Return the network's matrix. Among generators it is the admittance on 100 MVA."""
+        live = self._live(state)
+        within_limit("Too many machines for a reduced network", len(live), MAX_REDUCED)
+        return np.asarray(self.network.reduced(self._stamps(state)) * np.outer(live, [*live, 1]))
+
+    def linear_map(self, state: Switching, order: IntArray) -> ComplexArray | FloatArray:
+        """Return the network for a simulator, in the quicker form, on the plants' bases."""
+        live, bases = self._live(state), np.ones(len(order))
+        bases[: len(self.plants)] = [p.size if p.plant_type.rotates else 1.0 for p in self.plants]
+        if self.network.prefers_sparse or len(order) > MAX_REDUCED:
+            return self.network.steps(self._stamps(state), np.array([live, live / bases]), order)
+        return self.reduced(state) / bases[:, None]
+
+    def voltages(self, state: Switching, given: ComplexArray, nodes: IntArray) -> ComplexArray:
+        """Return the voltages (samples, nodes) when the ports give `given` (samples, ports)."""
+        found = self.network.voltages(self._stamps(state), given * self._live(state), nodes)
+        found[:, np.isin(nodes, state.loose) | ~np.isin(nodes, [*self._island, *self._fixed])] = 0
+        return found
+
+    def outage_notes(self, state: Switching) -> tuple[str, ...]:
+        notes = []
+        if stopped := listing(self.plants[i].site.name for i in state.stopped):
+            notes.append(f"Machine {stopped} has tripped; its states are held.")
+        if buses := self.topology.buses_at(state.loose):
+            nodes = list(state.loose)
+            load = BASE_MVA * self.loads[nodes].real @ np.abs(self.flow.voltage[nodes]) ** 2
+            made = BASE_MVA * sum(p.site.power.real for p in self.plants if p.site.node in nodes)
+            notes.append(
+                f"Bus {listing(buses, 6)} is cut off and dropped, with {load:,.0f} MW of load and "
+                f"{made:,.0f} MW of generation."
+            )
+        return (*notes,)
 
     def describe(self, state: Switching) -> str:
         """Return the topology: a digest of the connections, then the outages in words."""
@@ -162,4 +320,16 @@ class Grid:
         if state.shunts:
             digest += "".join(f"+{node}" for node, _ in state.shunts)
             out.append("its original load")
+        if state.steps:
+            digest += "".join(f"+{name}{i}" for (i, name), _ in state.steps)
+            out.append("its original set points")
         return f"{digest} ({'without ' + listing(out) if out else 'as built'})"
+
+
+def _port(plant: Plant) -> tuple[complex, complex, complex, complex]:
+    """Return a plant's entries in `Ports`, through any step-up transformer of its own."""
+    ratio, step_up = plant.site.source.ratio, plant.site.source.step_up
+    if not plant.plant_type.rotates:
+        return 0, plant.size / ratio, 1 / ratio, step_up
+    y = plant.size / (plant.impedance + step_up)
+    return y / ratio**2, y / ratio, -y / ratio, y

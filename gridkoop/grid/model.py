@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,55 +15,88 @@ import sympy
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
-from gridkoop.errors import GridkoopError, listing, positive, unknown
-from gridkoop.grid.assembly import build_simulator, state_layout
+from gridkoop.devices.plant import at_rest
+from gridkoop.errors import GridkoopError, listing, unknown, within_limit
+from gridkoop.grid.assembly import Simulator, build_simulator, state_layout
 from gridkoop.grid.grid import Grid, Switching
+from gridkoop.grid.recorder import GridRecorder
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
-from gridkoop.network.topology import label
 from gridkoop.system.calculus import find_equilibrium
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
+from gridkoop.system.recorder import Recorder
 from gridkoop.system.variation import Variation
 
 CHANNELS = ("vr", "vi", "ir", "ii", "p", "q")
 _MOST_MEASURED_MACHINES = 60
+_MOST_SOUGHT = 6_000
+_UNITS = {"delta": "rad", "pll": "rad", "omega": "rad/s"}
+# Limits put corners in the equations: each costs the integrator steps, and differences must not
+# reach across one.
+_CORNERED_TOLERANCE, _CORNERED_NUDGE = 1e-7, 1e-3
 
 
 class GridModel(Model):
-    """Machines on a Kron-reduced network, with loads as constant admittances."""
+    """Plants on a network."""
 
     is_grid, separation_limit = True, math.pi
 
     def __init__(self, grid: Grid, name: str, channels: Sequence[str] = CHANNELS) -> None:
         self.grid, self.name, self.channels = grid, name, tuple(channels)
         self.machines, self.notes, self.frequency_hz = grid.plants, grid.notes, grid.frequency_hz
-        self.switching, self.warnings = Switching(), grid.warnings
-        self._layout = state_layout(self.machines)
+        self.switching, self._layout = Switching(), state_layout(self.machines)
         self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
-        self.angles = np.arange(len(self.machines))
-        self.speeds = np.array([k for (_, s), k in self._layout.items() if s == "omega"], np.int64)
+        self.angles, self.speeds = self._positions("delta"), self._positions("omega")
         self.speed_angles = np.array([i for i, s in self._layout if s == "omega"], np.int64)
-        self.units = tuple({"delta": "rad", "omega": "rad/s"}.get(s, "pu") for _, s in self._layout)
+        self.units = tuple(_UNITS.get(state, "pu") for _, state in self._layout)
         self._start = np.array([self.machines[i].values[state] for i, state in self._layout])
-        self._simulator = build_simulator(self.machines)
-        derivatives = np.abs(self.rhs(self._start))
-        if not (derivatives < 1e-4).all():
-            worst = int(np.argmax(np.nan_to_num(derivatives, nan=np.inf)))
-            machine_type = self.machines[list(self._layout)[worst][0]].machine_type.name
+        self._simulator = build_simulator(self.machines, grid.responsive_loads)
+        self.is_detailed = any(not d.exact for p in self.machines for d in p.plant_type.devices)
+        if self.is_detailed or not grid.recipe.loads.linear:
+            self.tolerance, self._nudge = _CORNERED_TOLERANCE, _CORNERED_NUDGE
+        self.warnings = grid.warnings + self._restless()
+
+    def _positions(self, state: str) -> IntArray:
+        return np.array([k for (_, s), k in self._layout.items() if s == state], np.int64)
+
+    def _restless(self) -> tuple[str, ...]:
+        """Return the warning on plants that do not start at equilibrium, or refuse a plugin's."""
+        derivatives = np.nan_to_num(np.abs(self.rhs(self._start)), nan=np.inf)
+        worst: dict[int, str] = {}
+        for k in sorted(np.flatnonzero(derivatives > 1e-4), key=lambda k: -derivatives[k]):
+            machine = list(self._layout)[k][0]
+            worst.setdefault(machine, f"d{self._states[k]}/dt is {derivatives[k]:.3g}")
+        if np.isinf(derivatives).any():
+            broken = [
+                p
+                for p in self.machines
+                if not np.isfinite([p.values[s] for s in p.plant_type.states]).all()
+            ]
+            plant = broken[0] if broken else self.machines[next(iter(worst))]
             raise GridkoopError(
-                f"The model does not start at equilibrium: d{self._states[worst]}/dt is "
-                f"{derivatives[worst]:.3g}. The initial() and the equations() of the machine "
-                f"'{machine_type}' "
-                "disagree."
+                f"Machine {plant.site.name} ({plant.plant_type.name}) has no equilibrium: its "
+                "equations are not defined with these parameters, at this output."
             )
+        for machine, text in worst.items():
+            if not self.is_detailed:
+                raise GridkoopError(
+                    f"The model does not start at equilibrium: {text}. The initial() and the "
+                    f"equations() of the machine '{self.machines[machine].plant_type.name}' "
+                    "disagree."
+                )
+        moving = listing(worst.values(), 6)
+        said = f"Some plants do not start at equilibrium, and move with no disturbance: {moving}."
+        return (said,) if worst else ()
 
     def _named(self, quantity: str, machine: int) -> str:
-        return quantity if self.grid.plain else f"{quantity}_{self.machines[machine].site.name}"
+        return (
+            quantity if self.grid.recipe.plain else f"{quantity}_{self.machines[machine].site.name}"
+        )
 
     def describe(self) -> str:
-        types = Counter(plant.machine_type.name for plant in self.machines)
+        types = Counter(plant.plant_type.source.name for plant in self.machines)
         return (
             f"{self.name}: {len(self.grid.flow.node_of)} buses at {self.frequency_hz:g} Hz, "
             f"{len(self.machines)} machines "
@@ -86,7 +120,12 @@ class GridModel(Model):
 
     @cached_property
     def program(self) -> Program:
-        return self._simulator.with_network(self.reduced, self._frozen)
+        return self.connected(self._simulator, self._frozen)
+
+    def connected(self, simulator: Simulator, frozen: Sequence[int] = ()) -> Program:
+        """Return a simulator's program on the network as it is now switched."""
+        network = self.grid.linear_map(self.switching, simulator.order)
+        return simulator.connected(network, frozen, dict(self.switching.steps))
 
     @cached_property
     def topology(self) -> str:  # type: ignore[override]
@@ -98,7 +137,10 @@ class GridModel(Model):
             return self._start, True
         # With no infinite bus the grid settles at another speed, and with no damping it keeps
         # accelerating as one. Either way it is at equilibrium in a frame that moves with it.
-        running = self.watch.states
+        within_limit(
+            "Too many states to seek a new equilibrium of", len(self._states), _MOST_SOUGHT
+        )
+        running = np.setdiff1d([*self.angles, *self._positions("pll")], self._frozen)
         together = [running, self.speeds] if not self.watch.references else []
         for count in range(len(together) + 1):
 
@@ -110,17 +152,50 @@ class GridModel(Model):
                     derivatives[:, group] -= derivatives[:, group].mean(axis=1, keepdims=True)
                 return derivatives
 
-            point, converged = find_equilibrium(relative, self._start, cutoff=1e-9)
+            point, converged = find_equilibrium(
+                relative, self._start, cutoff=1e-9, nudge=self._nudge
+            )
             if converged and self.watch(point) < math.pi:
                 return point, True
         return self._start, False
 
+    def _linearised(self) -> tuple[Program, float]:
+        if not self.is_detailed or self.switching != Switching():
+            return super()._linearised()
+        # At the start no limit is in force, so all can be moved out of the differences' reach.
+        plants = [
+            replace(
+                p,
+                values=p.values
+                | {s: 1e6 for d in p.plant_type.devices for k in d.limits for s in k.slack},
+            )
+            for p in self.machines
+        ]
+        return self.connected(build_simulator(plants, self.grid.responsive_loads)), 50 * self._nudge
+
     def _other_spread(self, angle: float) -> float:
         return angle / 10
 
+    @property
+    def _explicit(self) -> bool:
+        return len(self.grid.network.ports.nodes) == len(self.angles)
+
+    def _symbolic(self) -> Symbolic:
+        plants = list(self.machines)
+        for (i, name), change in self.switching.steps:
+            plants[i] = replace(
+                plants[i], values=plants[i].values | {name: plants[i].values[name] + change}
+            )
+        return Symbolic(plants, self._states)
+
     def _written(self, couplings: int | None, generic: bool) -> dict[sympy.Symbol, sympy.Expr]:
+        if not self._explicit:
+            raise GridkoopError(
+                f"{self.name} has no equations in its states alone, as its network is solved by "
+                "iteration: it has converters, or loads that are not impedances."
+            )
         kept = coupled_pairs(self.reduced, couplings)
-        derivatives = Symbolic(self.machines, self._states).equations(self.reduced, kept, generic)
+        derivatives = self._symbolic().equations(self.reduced, kept, generic)
         return derivatives | {self._states[k]: sympy.S.Zero for k in self._frozen}
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
@@ -129,7 +204,7 @@ class GridModel(Model):
     def structure(self, couplings: int | None = None) -> Structure:
         notes = []
         if shaping := dict.fromkeys(
-            name for plant in self.machines for name in plant.machine_type.shaping
+            name for plant in self.machines for name in plant.plant_type.shaping
         ):
             notes.append(
                 f"The observables take {listing(shaping)} from the case, inside nonlinear terms "
@@ -140,36 +215,43 @@ class GridModel(Model):
         return Structure(self._written(couplings, generic=True), tuple(notes))
 
     def variation(self) -> Variation:
+        if self.is_detailed or not self._explicit:
+            raise GridkoopError(
+                "A whole-grid model cannot be reconciled with the detailed plants or loads of "
+                f"{self.name}."
+            )
         varied = VariedGrid(self.grid, self.machines)
 
         def applied(model: GridModel, change: FloatArray) -> GridModel:
-            grid, machines = varied(change)
-            start = np.array([machines[i].values[state] for i, state in self._layout])
-            return model._changed(
-                grid=grid, machines=machines, _start=start, _simulator=build_simulator(machines)
-            )
+            return model._on(varied(change))
 
         return Variation(varied.names, varied.doubt, varied.tolerance, applied)
+
+    def _on(self, grid: Grid) -> GridModel:
+        """Return this model on a grid with the same states, and other numbers."""
+        start = np.array([grid.plants[i].values[state] for i, state in self._layout])
+        simulator = build_simulator(grid.plants, grid.responsive_loads)
+        return self._changed(grid=grid, machines=grid.plants, _start=start, _simulator=simulator)
 
     def switched(self, events: Sequence[Event]) -> GridModel:
         if not events:
             return self
         switching = self.grid.switch(self.switching, events)
-        stopped = listing(self.machine_names[i] for i in switching.stopped)
-        held = (f"Machine {stopped} has tripped; its states are held.",) if stopped else ()
-        return self._changed(switching=switching, notes=self.grid.notes + held)
+        return self._changed(
+            switching=switching, notes=self.grid.notes + self.grid.outage_notes(switching)
+        )
 
     @cached_property
     def watch(self) -> Watch:
         running = np.setdiff1d(self.angles, self.switching.stopped).astype(np.int64)
-        return Watch(running, self.grid.offsets[running], self.grid.references)
+        return Watch(running, self.grid.offsets[running], self.grid.references(self.switching))
 
     def tunable(self) -> dict[str, float]:
         return {
             self._named(name, i): plant.values[name]
             for name in ("H", "D")
             for i, plant in enumerate(self.machines)
-            if name in plant.machine_type.machine.parameters
+            if name in plant.plant_type.parameters
         }
 
     def decisive(self) -> list[str]:
@@ -199,60 +281,110 @@ class GridModel(Model):
     def fingerprint(self) -> list[object]:
         plants = [
             (
-                p.machine_type.name,
+                p.plant_type.name,
                 p.site.rating_mva,
                 p.site.power,
-                [p.values[name] for name in p.machine_type.machine.parameters],
+                [p.values[name] for name in p.plant_type.parameters],
             )
             for p in self.machines
         ]
         probe = np.random.default_rng(0).normal(size=len(self.grid.loads))
         network = self.grid.flow.admittance @ probe, self.grid.flow.voltage
-        return [self.frequency_hz, plants, *network, self.switching.shunts]
+        recipe, ports = self.grid.recipe, self.grid.network.ports
+        options = str(recipe.loads), recipe.drop_islands, ports.shunt, self.watch.references
+        return [
+            self.frequency_hz,
+            plants,
+            *network,
+            self.switching.shunts,
+            self.switching.steps,
+            *options,
+        ]
+
+    def parameters(self) -> dict[str, float]:
+        return {key: self.machines[i].values[name] for key, (i, name) in self._parameters.items()}
+
+    @property
+    def original_parameters(self) -> dict[str, float]:
+        """The `parameters` as the case's files give them."""
+        return {
+            key: self.grid.original[i].values[name] for key, (i, name) in self._parameters.items()
+        }
+
+    @cached_property
+    def _parameters(self) -> dict[str, tuple[int, str]]:
+        return {
+            self._named(name, i): (i, name)
+            for i, plant in enumerate(self.machines)
+            for name, parameter in plant.plant_type.parameters.items()
+            if parameter.continuous
+        }
 
     def tuned(self, values: Mapping[str, float]) -> GridModel:
-        known, inertias = self.tunable(), self.decisive()
-        for name, value in values.items():
-            if name not in known:
-                raise unknown("parameter", name, known)
-            positive(name, value, or_zero=name not in inertias)
-        machines = [
-            replace(
-                plant,
-                values=plant.values
-                | {n: values[key] for n in "HD" if (key := self._named(n, i)) in values},
+        plants, changed = list(self.machines), set()
+        for key, value in values.items():
+            if key not in self._parameters:
+                raise unknown("parameter", key, self._parameters)
+            i, name = self._parameters[key]
+            real = isinstance(value, numbers.Real) and math.isfinite(value)
+            wanted = (
+                plants[i].plant_type.parameters[name].objection(value) if real else "be a number"
             )
-            for i, plant in enumerate(self.machines)
-        ]
-        simulator = build_simulator(machines)
-        return self._changed(machines=machines, _simulator=simulator, reduced=self.reduced)
+            if wanted or (name == "H" and not value > 0):
+                raise GridkoopError(f"{key} must {wanted or 'be positive'}, not {value!r}.")
+            plants[i] = replace(plants[i], values=plants[i].values | {name: value})
+            changed.add(i)
+        if not changed:
+            return self._changed()
+        rested, faults = at_rest([plants[i] for i in sorted(changed)], self.grid.phasors)
+        for i, plant in zip(sorted(changed), rested, strict=True):
+            plants[i] = plant
+        grid = self.grid.with_plants(plants, faults)
+        if not self.is_detailed:
+            return self._on(grid)
+        # Other values can call for other blocks, and so for other states.
+        other = GridModel(grid, self.name, self.channels)
+        return other._changed(scenario=self.scenario, switching=self.switching, notes=self.notes)
 
     def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
-        names = self.machine_names
-        chosen = names if machines is None else [label(machine) for machine in machines]
-        for name in chosen:
-            if name not in names:
-                raise unknown("machine name", name, names)
-        return [self._named(c, names.index(name)) for name in chosen for c in self.channels]
+        chosen = range(len(self.machines)) if machines is None else map(self.grid.machine, machines)
+        return [self._named(channel, i) for i in chosen for channel in self.channels]
+
+    def terminals(self, x: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return each plant's terminal voltage, and its current on its own base, at states `x`."""
+        count, rotating = len(self.machines), len(self.angles)
+        given, returned = (part[:, :count] for part in self._simulator.exchanged(self.program, x))
+        internal = np.arange(count) < rotating
+        behind = given - np.array([plant.impedance for plant in self.machines]) * returned
+        current = np.where(internal, returned, given)
+        current[:, list(self.switching.stopped)] = 0
+        return np.where(internal, behind, returned), current
+
+    def bus_voltages(self, x: FloatArray, nodes: IntArray) -> ComplexArray:
+        return self.grid.voltages(
+            self.switching, self._simulator.exchanged(self.program, x)[0], nodes
+        )
+
+    def recorder(self, patterns: Sequence[str]) -> Recorder:
+        return GridRecorder(self.grid, self.state_names, self._named, patterns)
 
     def outputs(self, x: FloatArray) -> FloatArray:
-        internal = self._simulator.internal_voltages(x)
-        current = internal @ self.reduced[:, :-1].T + self.reduced[:, -1]
-        voltage = internal - 1j * np.array([plant.reactance for plant in self.machines]) * current
+        voltage, current = self.terminals(x)
+        current *= [plant.size for plant in self.machines]
         phasors = (voltage, current, voltage * current.conj())
         parts = dict(zip(CHANNELS, (p for z in phasors for p in (z.real, z.imag)), strict=True))
         stacked = np.stack([parts[channel] for channel in self.channels], axis=2)
         return stacked.reshape(len(x), len(self.machines) * len(self.channels))
 
     def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
-        if len(self.machines) > _MOST_MEASURED_MACHINES:
+        if len(self.machines) > _MOST_MEASURED_MACHINES or not self._explicit:
             return None
-        voltages, products = Symbolic(self.machines, self._states).output_forms()
+        voltages, products = self._symbolic().output_forms()
         every = [form for pair in products.values() for form in pair]
         forms: dict[str, list[sympy.Expr]] = {}
         for i in range(len(self.machines)):
             own = [form for pair, both in products.items() if i in pair for form in both]
-            fixed = voltages * bool(self.grid.references)
+            fixed = voltages * bool(self.watch.references)
             spans = {"p": [*fixed, *own], "q": [*fixed, *every]}
             forms |= {self._named(c, i): spans.get(c, voltages) for c in self.channels}
         return forms

@@ -9,7 +9,10 @@ import numpy as np
 import sympy
 
 from gridkoop.arrays import BoolArray, ComplexArray
+from gridkoop.devices.device_type import ID, IQ
+from gridkoop.devices.diagram import port_symbol
 from gridkoop.devices.plant import Plant
+from gridkoop.devices.plant_type import GENERIC_CURRENTS
 from gridkoop.errors import whole, within_limit
 from gridkoop.grid.assembly import state_layout
 from gridkoop.lifting.expressions import substituted
@@ -51,6 +54,10 @@ def _products(*terms: tuple[Any, ...]) -> list[sympy.Expr]:
     return products
 
 
+def _internal(plant: Plant) -> list[sympy.Expr]:
+    return [plant.plant_type.signals[port_symbol(axis)] for axis in ("ed", "eq")]
+
+
 class Symbolic:
     """The machines' own equations, with the network's currents written in."""
 
@@ -58,14 +65,13 @@ class Symbolic:
         self._plants, self._layout, self._states = plants, state_layout(plants), states
         self._bindings = []
         for i, plant in enumerate(plants):
-            own = [states[self._layout[i, name]] for name in plant.machine_type.machine.states]
-            constants = [sympy.Float(plant.values[name]) for name in plant.machine_type.constants]
-            self._bindings.append(
-                dict(zip(plant.machine_type.symbols, own + constants, strict=True))
-            )
+            kind = plant.plant_type
+            binding = {name: states[self._layout[i, name]] for name in kind.states}
+            binding |= {name: sympy.Float(plant.values[name]) for name in kind.constants}
+            self._bindings.append({sympy.Symbol(name): value for name, value in binding.items()})
         self._angles = states[: len(plants)]
         self._voltages = [
-            [part.xreplace(binding) for part in plant.machine_type.voltage]
+            [part.xreplace(binding) for part in _internal(plant)]
             for plant, binding in zip(plants, self._bindings, strict=True)
         ]
         self._turns: dict[tuple[int | None, int], tuple[sympy.Expr, sympy.Expr]] = {}
@@ -123,7 +129,9 @@ class Symbolic:
     def _about_the_mean(self) -> ComplexArray:
         """The initial internal voltages, against the mean angle."""
         angle = np.array([plant.values["delta"] for plant in self._plants])
-        voltages = np.array([self._initial_voltage(plant) for plant in self._plants])
+        voltages = np.array(
+            [complex(*map(plant.evaluated, _internal(plant))) for plant in self._plants]
+        )
         return np.asarray(voltages * np.exp(1j * (angle - angle.mean())))
 
     def equations(
@@ -132,30 +140,19 @@ class Symbolic:
         """Return the equations; with `generic`, with coefficients that are not the machines'."""
         derivatives = {}
         for i, plant in enumerate(self._plants):
-            machine_type = plant.machine_type
-            forms = machine_type.generic_derivatives if generic else machine_type.derivatives
+            kind = plant.plant_type
+            forms = kind.generic_derivatives if generic else kind.derivatives
             used = set().union(*(form.free_symbols for form in forms))
             currents: dict[sympy.Symbol, sympy.Expr] = {}
-            for symbols, turn in (
-                (machine_type.currents, 1),
-                (machine_type.generic_currents, _LOSSY),
-            ):
+            for symbols, turn in (((ID, IQ), 1), (GENERIC_CURRENTS, _LOSSY)):
                 if not used.isdisjoint(symbols):
                     currents |= dict(
                         zip(symbols, self._currents(i, reduced, kept, turn), strict=True)
                     )
-            for name, form in zip(machine_type.machine.states, forms, strict=True):
+            for name, form in zip(kind.states, forms, strict=True):
                 own = form.xreplace(self._bindings[i])
                 derivatives[self._states[self._layout[i, name]]] = substituted(own, currents)
         return {state: derivatives[state] for state in self._states}
-
-    @staticmethod
-    def _initial_voltage(plant: Plant) -> complex:
-        names = (*plant.machine_type.machine.states, *plant.machine_type.constants)
-        binding = dict(
-            zip(plant.machine_type.symbols, (plant.values[n] for n in names), strict=True)
-        )
-        return complex(*(float(part.xreplace(binding)) for part in plant.machine_type.voltage))
 
     def output_forms(self) -> tuple[list[sympy.Expr], dict[tuple[int, int], list[sympy.Expr]]]:
         """Return the internal voltages, which span phasors, and the products of each pair."""

@@ -31,11 +31,13 @@ class VariedGrid:
         machines: dict[str, tuple[float, float]] = {}
         for plant in plants:
             name = f"machine {plant.site.name}"
-            for key in plant.machine_type.machine.parameters:
+            for key in plant.plant_type.parameters:
                 machines[f"{key} of {name}"] = _FREE if key in ("H", "D") else _PARAMETER
-            machines[f"{plant.machine_type.machine.reactance} of {name}"] = _REACTANCE
+            machines[f"{plant.plant_type.source.signals['x']} of {name}"] = _REACTANCE
             machines |= {f"the voltage of {name}": _VOLTAGE, f"the angle of {name}": _FREE}
-        if not grid.references:  # turning all angles alike changes nothing, so one is held
+        if not grid.references(
+            Switching()
+        ):  # turning all angles alike changes nothing, so one is held
             machines[f"the angle of machine {plants[0].site.name}"] = _HELD
         circuits = {c.element: c for parallel in topology.between.values() for c in parallel}
         small = len(circuits) <= _MOST_BRANCHES
@@ -51,18 +53,18 @@ class VariedGrid:
         self.names = [*machines, *(name for name, _ in network)]
         self.doubt, self.tolerance = np.transpose([*machines.values(), *(d for _, d in network)])
 
-    def __call__(self, change: FloatArray) -> tuple[Grid, list[Plant]]:
+    def __call__(self, change: FloatArray) -> Grid:
         changes, plants, internal = iter(change.tolist()), [], []
         for plant in self._plants:
             values = dict(plant.values)
-            for key, parameter in plant.machine_type.machine.parameters.items():
+            for key, parameter in plant.plant_type.parameters.items():
                 if parameter.may_be_zero:
                     values[key] += next(changes) * (values[key] or parameter.typical or 1.0)
                 else:
                     values[key] *= math.exp(next(changes))
             plants.append(replace(plant, values=values))
             voltage = complex(self._grid.flow.voltage[plant.site.node])
-            drop = 1j * plants[-1].reactance * (plant.site.power / voltage).conjugate()
+            drop = plants[-1].impedance / plant.size * (plant.site.power / voltage).conjugate()
             internal.append(
                 (voltage * math.exp(next(changes)) + drop) * cmath.rect(1, next(changes))
             )
@@ -72,9 +74,10 @@ class VariedGrid:
         grid = self._grid.varied(plants, loads, {e: math.exp(-step) for e, step in moved if step})
         currents = grid.reduced(Switching()) @ np.append(internal, 1)
         for plant, source, current in zip(plants, internal, currents.tolist(), strict=True):
-            terminal, near = source - 1j * plant.reactance * current, plant.values["delta"]
+            terminal, near = source - plant.impedance / plant.size * current, plant.values["delta"]
+            assert plant.plant_type.source.start is not None
             plant.values.update(
-                plant.machine_type.initial(plant.values, terminal, current / plant.size)
+                plant.plant_type.source.start(plant.values, terminal, current / plant.size)
             )
             plant.values["delta"] = near + math.remainder(plant.values["delta"] - near, math.tau)
-        return grid, plants
+        return grid

@@ -19,13 +19,14 @@ from gridkoop.koopman.components import Components
 from gridkoop.koopman.dictionary import Dictionary, delayed
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.linear import LinearModel
-from gridkoop.koopman.modes import eigenvalue_table, learned_jacobian, mode_table
+from gridkoop.koopman.linearisation import learned_jacobian
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty import warnings as trust
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
 from gridkoop.koopman.uncertainty.diagnostics import Extent
 from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.public import public
+from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, sample_times
 
@@ -192,7 +193,9 @@ class KoopmanModel(Plottable):
         """
         slope = learned_jacobian(self.dynamics, self.extent.rms)
         step = None if self.dynamics.continuous else self.dt
-        return mode_table(slope, step, self.space, len(self.state_names), real)
+        return mode_table(
+            slope, step, self.state_names, self.space.speeds, real, 1e-2 * self.space.floating
+        )
 
     def equations(self, digits: int = 5) -> dict[str, str]:
         """Return each state's derivative as text; from an operator, its mean over a step.

@@ -12,7 +12,7 @@ from gridkoop.errors import listing
 from gridkoop.network.powerflow import BASE_MVA, PowerFlow, Source, in_service
 
 _AS_ADMITTANCE = ("sgen", "storage", "motor", "xward", "dcline", "asymmetric_sgen")
-_LARGE_SHARE = 0.1
+LARGE_SHARE = 0.1
 _HEADROOM = 1.25
 _IDLE = 4.0  # a rating this many times the output needs a reason
 
@@ -23,7 +23,8 @@ def shared_outputs(
     """Return each source's output, with a node's reactive power shared out among its generators.
 
     pandapower shares by reactive range, which gives all of it to a unit that has no limits.
-    So unless every unit has limits, they share by rating, or else by active power.
+    So unless every unit has limits, they share by rating, or else by active power. Shares
+    that came with the net are kept.
     """
     outputs = {source: source.power for source in sources}
     at_node: dict[int, list[Source]] = defaultdict(list)
@@ -32,16 +33,22 @@ def shared_outputs(
             at_node[source.node].append(source)
     for group in at_node.values():
         low, high = np.array([source.q_limits for source in group]).T
+        stored = np.array([source.q_stored for source in group])
+        known = np.isfinite(stored).all()
         if len(group) == 1 or (
-            np.isfinite(high - low).all() and all(s.table == "gen" for s in group)
+            not known and np.isfinite(high - low).all() and all(s.table == "gen" for s in group)
         ):
             continue
         sizes = np.array([ratings.get(source, source.rating_mva) for source in group])
         sizes = sizes if (sizes > 0).all() else np.abs([source.power.real for source in group])
         sizes = sizes / sizes.sum() if (sizes > 1e-6).all() else np.full(len(group), 1 / len(group))
         total = sum(source.power.imag for source in group)
-        shares = total * sizes
-        if ((shares < low) | (shares > high)).any() and low.sum() < total < high.sum():
+        shares = stored + (total - stored.sum()) * sizes if known else total * sizes
+        if (
+            not known
+            and ((shares < low) | (shares > high)).any()
+            and low.sum() < total < high.sum()
+        ):
             level = brentq(_surplus, -1e9, 1e9, (sizes, low, high, total), 1e-14, maxiter=500)
             shares = np.clip(level * sizes, low, high)
         outputs |= {s: complex(s.power.real, q) for s, q in zip(group, shares, strict=True)}
@@ -108,4 +115,4 @@ def static_generation(
         "admittances, with no inertia and no fault current, so swings and clearing times may be "
         "far off. Give those that rotate a row in the machine table."
     )
-    return tuple(notes), (warning,) * (share >= _LARGE_SHARE)
+    return tuple(notes), (warning,) * (share >= LARGE_SHARE)

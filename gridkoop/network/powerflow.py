@@ -19,6 +19,9 @@ from gridkoop.registry import describe
 BASE_MVA = 100.0
 MAX_BUSES = 100_000
 _NO_LIMIT = 9_000  # Mvar: files write 9999 and more for none
+#: The columns that a network's reader may add to its generators, with their defaults.
+_DYNAMIC = {"r_source_pu": 0.0, "x_source_pu": math.nan, "r_step_up_pu": 0.0, "x_step_up_pu": 0.0}
+_DYNAMIC |= {"step_up_ratio": 1.0, "q_stored_mvar": math.nan}
 _UNSUPPORTED = ("tcsc", "vsc", "ssc", "svc", "vsc_stacked", "vsc_bipolar")
 
 
@@ -32,7 +35,7 @@ class Section:
     shift: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source:
     """A generator, external grid or sgen. `node` is None where it is not energised."""
 
@@ -46,6 +49,15 @@ class Source:
     max_p_mw: float
     #: The least and the most reactive power, in pu; infinite where none is given.
     q_limits: tuple[float, float]
+    #: Its id at its bus, by which a dyr file knows it, and whether the net itself states that.
+    unit: str = "1"
+    identified: bool = False
+    #: Its ZSORCE, and a step-up transformer that the power flow lacks, in pu on its rating.
+    impedance: complex = complex(math.nan, math.nan)
+    step_up: complex = 0j
+    ratio: float = 1.0
+    #: Its share of the bus's reactive power in the solution that the net came with, in pu.
+    q_stored: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,19 @@ class PowerFlow:
     node_of: dict[int, int]  # energised buses only
     sections: list[Section]
     sources: list[Source]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the net's reader had to say."""
+        return self._said("notes")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._said("warnings")
+
+    def _said(self, key: str) -> tuple[str, ...]:
+        texts = self.net.get(key)
+        return tuple(map(str, texts)) if isinstance(texts, list) else ()
 
 
 @contextmanager
@@ -92,6 +117,8 @@ def solve(users_net: Any) -> PowerFlow:
     stored = dict(net.get("user_pf_options") or {})
     net.user_pf_options = stored | {"calculate_voltage_angles": True, "algorithm": "nr", "ac": True}
     net.user_pf_options |= {"numba": False, "check_connectivity": True, "recycle": None}
+    if stored.get("init") == "results" and not net.res_bus.index.equals(net.bus.index):
+        del net.user_pf_options["init"]
     buses = net.bus.index.to_numpy()
     with quiet_pandapower():
         _run(net)
@@ -112,7 +139,7 @@ def solve(users_net: Any) -> PowerFlow:
         voltage,
         node_of,
         _sections(net, to_base),
-        list(_sources(net, node_of)),
+        _with_units(list(_sources(net, node_of))),
     )
 
 
@@ -157,10 +184,28 @@ def _sections(net: Any, to_base: float) -> list[Section]:
             index = np.resize(net[kind].index, last - first)  # a trafo3w comes round three times
             elements[first:last] = [(kind, int(i)) for i in index]
     live = [element for element, on in zip(elements, internal["branch_is"], strict=True) if on]
-    return [
+    sections = [
         Section(element, (int(a), int(b)), stamp, float(np.radians(shift)))
         for element, (a, b), stamp, shift in zip(live, ends, stamps, table[:, SHIFT], strict=True)
     ]
+    if "branch_table" in net.shunt:
+        _add_own_shunts(net, sections)
+    return sections
+
+
+def _add_own_shunts(net: Any, sections: list[Section]) -> None:
+    """Add to each branch the shunts that open with it: line reactors, and magnetising current."""
+    of_element = defaultdict(list)
+    for section in sections:
+        of_element[section.element].append(section)
+    for shunt in net.shunt[net.shunt.in_service & net.shunt.branch_table.notna()].itertuples():
+        node = net._pd2ppc_lookups["bus"][shunt.bus]
+        scale = shunt.step * (net.bus.vn_kv[shunt.bus] / shunt.vn_kv) ** 2 / BASE_MVA
+        for section in of_element[shunt.branch_table, int(shunt.branch_index)]:
+            if node in section.nodes:
+                end = section.nodes.index(node)
+                section.stamp[end, end] += complex(shunt.p_mw, -shunt.q_mvar) * scale
+                break
 
 
 def _uncounted(net: Any, node_of: dict[int, int]) -> dict[int, complex]:
@@ -201,7 +246,18 @@ def _reported_sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
         numbers = net[table].reindex(columns=["sn_mva", "max_p_mw", "min_q_mvar", "max_q_mvar"])
         numbers = numbers.astype(float).to_numpy().tolist()
         rows = net[table].to_dict("index").items()
-        for (index, row), (rating, most, low, high) in zip(rows, numbers, strict=True):
+        dynamic = (
+            net[table]
+            .reindex(columns=list(_DYNAMIC))
+            .astype(float)
+            .fillna(_DYNAMIC)
+            .to_numpy()
+            .tolist()
+        )
+        for (index, row), (rating, most, low, high), (zr, zx, rt, xt, ratio, q) in zip(
+            rows, numbers, dynamic, strict=True
+        ):
+            unit = row["unit"].strip().upper() if isinstance(row.get("unit"), str) else ""
             node = node_of.get(row["bus"]) if row["in_service"] else None
             yield Source(
                 table,
@@ -216,4 +272,23 @@ def _reported_sources(net: Any, node_of: dict[int, int]) -> Iterator[Source]:
                     low / BASE_MVA if low > -_NO_LIMIT else -math.inf,
                     high / BASE_MVA if high < _NO_LIMIT else math.inf,
                 ),
+                unit,
+                bool(unit),
+                complex(zr, zx),
+                complex(rt, xt),
+                ratio,
+                q / BASE_MVA,
             )
+
+
+def _with_units(sources: list[Source]) -> list[Source]:
+    """Number, at each bus, the sources to which the net gives no id."""
+    taken = {(source.bus, source.unit) for source in sources}
+    last: Counter[int] = Counter()
+    for k, source in enumerate(sources):
+        if not source.identified:
+            last[source.bus] += 1
+            while (source.bus, str(last[source.bus])) in taken:
+                last[source.bus] += 1
+            sources[k] = replace(source, unit=str(last[source.bus]))
+    return sources

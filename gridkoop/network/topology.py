@@ -45,6 +45,14 @@ class Circuit:
     buses: tuple[int, ...]
     system: int
     of: int
+    #: What its file calls it among those between the same buses, if anything.
+    id: str | None = None
+
+
+def _ids(parallel: Sequence[Circuit]) -> list[str]:
+    """Return the ids of parallel circuits: their own if those tell them apart, or else 1, 2, …"""
+    own = [circuit.id for circuit in parallel if circuit.id]
+    return own if len(set(own)) == len(parallel) else [str(k + 1) for k in range(len(parallel))]
 
 
 class Topology:
@@ -94,16 +102,23 @@ class Topology:
         for kind, columns in _ENDS.items():
             for index, row in self._flow.net[kind].to_dict("index").items():
                 buses, count = tuple(int(row[c]) for c in columns), int(row.get("parallel", 1))
+                own = (
+                    row["circuit"].strip().upper()
+                    if count == 1 and isinstance(row.get("circuit"), str)
+                    else None
+                )
                 if (kind, index) in self.sections:
                     for pair in combinations(buses, 2):
-                        systems = [Circuit((kind, index), buses, k, count) for k in range(count)]
+                        systems = [
+                            Circuit((kind, index), buses, k, count, own) for k in range(count)
+                        ]
                         found[frozenset(pair)] += systems
         return dict(found)
 
     def name(self, circuit: Circuit) -> str:
         a, b = circuit.buses[:2]
         parallel = self.between[frozenset((a, b))]
-        suffix = f":{parallel.index(circuit) + 1}" if len(parallel) > 1 else ""
+        suffix = f":{_ids(parallel)[parallel.index(circuit)]}" if len(parallel) > 1 else ""
         return f"{self.labels[a]}-{self.labels[b]}{suffix}"
 
     def lines(self) -> list[Circuit]:
@@ -129,31 +144,44 @@ class Topology:
             )
         if number is None and len(parallel) == 1:
             return parallel[0]
-        if number is None or number not in range(1, len(parallel) + 1):
+        ids = _ids(parallel)
+        if number not in ids:
             choices = [
-                f"{pair}:{k} ({c.element[0]} {c.element[1]})" for k, c in enumerate(parallel, 1)
+                f"{pair}:{k} ({c.element[0]} {c.element[1]})"
+                for k, c in zip(ids, parallel, strict=True)
             ]
             raise GridkoopError(
                 f"There are {len(parallel)} parallel circuits on {pair}; name one: "
                 f"{listing(choices)}."
             )
-        return parallel[int(number) - 1]
+        return parallel[ids.index(number)]
 
-    def _parts(self, name: object) -> tuple[object, object, int | None]:
+    def _parts(self, name: object) -> tuple[object, object, str | None]:
         if isinstance(name, str):
-            text, colon, number = name.rpartition(":")
-            text, number = (text, number) if colon and number.strip().isdigit() else (name, "")
-            # A bus's own name may hold a hyphen, so every place is tried.
-            splits = [(text[: m.start()], text[m.end() :]) for m in re.finditer("[-–]", text)]
-            known = [pair for pair in splits if all(label(end) in self._buses for end in pair)]
+            # A bus's own name may hold a hyphen or a colon, so every place is tried.
+            text, _, number = name.rpartition(":")
+            splits = [
+                (ends[: m.start()], ends[m.end() :], own)
+                for ends, own in ((text, number.strip().upper()), (name, None))
+                for m in re.finditer("[-–]", ends)
+            ]
+            known = [s for s in splits if all(label(end) in self._buses for end in s[:2])]
             if splits:
-                return *(known or splits)[0], int(number) if number else None
+                return (known or splits)[0]
         elif isinstance(name, Sequence) and len(name) in (2, 3):
-            return name[0], name[1], name[2] if len(name) == 3 else None
+            return (
+                name[0],
+                name[1],
+                label(name[2]).upper() if len(name) == 3 and name[2] is not None else None,
+            )
         raise GridkoopError(f"{name!r} names no branch. Write it as 16-17, or 7-8:2 for circuit 2.")
 
-    def loose_nodes(self, opened: Collection[Circuit], machines: dict[str, int]) -> list[int]:
-        """Return the inner nodes that `opened` leaves floating; raise if a bus is cut off."""
+    def loose_nodes(
+        self, opened: Collection[Circuit], machines: dict[str, int], whole: set[int], drop: bool
+    ) -> list[int]:
+        """Return the nodes of `whole` that `opened` cuts off; unless told to `drop` them, only
+        inner nodes may be.
+        """
         elements = [circuit.element for circuit in opened]
         gone = {
             circuit.element for circuit in opened if elements.count(circuit.element) == circuit.of
@@ -170,17 +198,21 @@ class Topology:
         rest = nx.restricted_view(self.graph, [], hidden)
         if all(nx.has_path(rest, *section.nodes) for section in sections):
             return []
-        whole = nx.node_connected_component(self.graph, next(iter(machines.values())))
         parts = [part for part in nx.connected_components(rest) if part <= whole]
         real = set(self._flow.node_of.values())
-        loose = whole - max(parts, key=lambda part: len(part & real))
-        if buses := [self.labels[bus] for bus, node in self._flow.node_of.items() if node in loose]:
+        powered = [part for part in parts if not drop or not part.isdisjoint(machines.values())]
+        loose = whole - max(powered, key=lambda part: len(part & real))
+        if (buses := self.buses_at(loose)) and not drop:
             taken = listing(name for name, node in machines.items() if node in loose)
             raise IslandingError(
                 f"Opening {listing(map(self.name, opened))} islands the grid: it cuts off bus "
                 f"{listing(buses)}, with {f'machine {taken}' if taken else 'no machine'}."
             )
         return sorted(loose)
+
+    def buses_at(self, nodes: Collection[int]) -> list[str]:
+        wanted = set(nodes)
+        return [self.labels[bus] for bus, node in self._flow.node_of.items() if node in wanted]
 
     @cached_property
     def angles(self) -> tuple[FloatArray, FloatArray]:

@@ -124,9 +124,15 @@ def _described(run: Trajectory) -> Recording:
     x = run.x
     if isinstance(run, Simulation):
         model = run.stages[0][1]
-        channels = [
+        units = [*model.units]
+        units += (
+            ["rad" if name[:3] == "va_" else "pu" for name in run.names[len(units) :]]
+            if model.is_grid
+            else []
+        )
+        channels[: len(units)] = [
             replace(c, unit=unit, stated=bool(unit))
-            for c, unit in zip(channels, model.units, strict=True)
+            for c, unit in zip(channels, units, strict=False)
         ]
         if len(model.angles) > 1 and model.watch.references:
             channels.append(Channel("infinite bus", "rotor angle", "rad", stated=True))

@@ -19,7 +19,10 @@ Limits = tuple[FloatArray, FloatArray] | None
 
 
 def _curves(run: Trajectory, space: StateSpace, limits: Limits, caption: str) -> Picture:
-    groups = drawing.state_groups(len(run.names), space.angles.tolist(), space.speeds.tolist())
+    count = min(len(run.names), len(space.names))
+    groups = drawing.state_groups(count, space.angles.tolist(), space.speeds.tolist())
+    for k, quantity in enumerate(run.quantities()[count:], count):
+        groups[quantity] = [*groups.get(quantity, ()), k]
 
     def draw(figure: Any) -> None:
         for axes in drawing.bands(figure, run.t, run.x, limits, run.names, groups):

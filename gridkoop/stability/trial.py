@@ -71,11 +71,14 @@ class Trial:
             model.equilibrium,
             times,
             scale=model.scale,
-            watch=model.watch,
+            tolerance=model.tolerance,
+            watch=self.after.watch,
             limit=criterion.limit,
         )
         with np.errstate(invalid="ignore"):
-            self._within = np.logical_and.accumulate(model.watch(self._during.x) <= criterion.limit)
+            self._within = np.logical_and.accumulate(
+                self.after.watch(self._during.x) <= criterion.limit
+            )
         if not self._within[0]:
             raise GridkoopError(
                 f"The criterion ({criterion}) fails at equilibrium, before any fault."
@@ -84,7 +87,15 @@ class Trial:
 
     def _simulated(self, x: FloatArray, seconds: float) -> Flow:
         after = self.after
-        return follow(after.program, x, seconds, after.scale, after.watch, self.criterion.limit)
+        return follow(
+            after.program,
+            x,
+            seconds,
+            after.scale,
+            after.watch,
+            self.criterion.limit,
+            after.tolerance,
+        )
 
     def cleared(self, ms: int) -> tuple[FloatArray, float]:
         """Return the state when a fault of `ms` is cleared, and the time then left."""

@@ -12,11 +12,11 @@ from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.koopman.dictionary import Dictionary, dictionary
 from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
-from gridkoop.koopman.modes import damping_pct
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.studies.scenarios import describe
 from gridkoop.system.events import Scenario
 from gridkoop.system.model import Model
+from gridkoop.system.modes import damping_pct
 from gridkoop.system.simulate import sample, simulate
 from gridkoop.system.trajectory import Trajectory
 

@@ -12,23 +12,29 @@ BatchFunction = Callable[[FloatArray], FloatArray]
 def jacobian(function: BatchFunction, x: FloatArray, scale: FloatArray | float = 1.0) -> FloatArray:
     """Return the Jacobian at `x` by fourth-order differences, for states of size `scale`."""
     steps = 2e-4 * np.broadcast_to(scale, x.shape)
-    points = x + np.concatenate([k * np.diag(steps) for k in (1, -1, 2, -2)])
-    up, down, far_up, far_down = np.split(function(points), 4)
-    return np.asarray((8 * (up - down) - (far_up - far_down)).T / (12 * steps))
+    columns = []
+    for first in range(0, len(x), 256):
+        some = steps[first : first + 256, None]
+        nudges = some * np.eye(len(some), len(x), first)
+        points = x + np.concatenate([k * nudges for k in (1, -1, 2, -2)])
+        up, down, far_up, far_down = np.split(function(points), 4)
+        columns.append((8 * (up - down) - (far_up - far_down)) / (12 * some))
+    return np.concatenate(columns).T
 
 
 def find_equilibrium(
-    function: BatchFunction, guess: FloatArray, *, cutoff: float = 1e-11
+    function: BatchFunction, guess: FloatArray, *, cutoff: float = 1e-11, nudge: float = 1.0
 ) -> tuple[FloatArray, bool]:
     """Return a zero of `function` near `guess`, and whether it is one.
 
     Steps are least-squares ones, so a family of zeros (all angles turned alike) does no harm.
-    Directions weaker than `cutoff` times the strongest are left alone.
+    Directions weaker than `cutoff` times the strongest are left alone. `nudge` scales the
+    steps of the differences.
     """
     x = np.array(guess, float)
     with np.errstate(all="ignore"):
         for _ in range(60):
-            value, slope = function(x[None])[0], jacobian(function, x, typical_size(x))
+            value, slope = function(x[None])[0], jacobian(function, x, nudge * typical_size(x))
             if not (np.isfinite(value).all() and np.isfinite(slope).all()):
                 return x, False
             rows = np.abs(slope).max(axis=1) + 1e-300

@@ -9,7 +9,7 @@ from gridkoop.errors import GridkoopError, positive
 
 Bus = int | str
 #: `(16, 17)`, `(7, 8, 2)` for the second of parallel circuits, or the text `16-17`, `7-8:2`.
-BranchName = str | tuple[Bus, Bus] | tuple[Bus, Bus, int]
+BranchName = str | tuple[Bus, Bus] | tuple[Bus, Bus, int | str]
 
 BOLTED = 1e-4j
 
@@ -121,7 +121,39 @@ class GeneratorTrip:
     start: float = 0.1
 
 
-Event = Fault | Trip | LoadStep | GeneratorTrip
+@dataclass(frozen=True)
+class SetPointStep:
+    """A step in one of a plant's set points.
+
+    Parameters
+    ----------
+    machine : int or str
+        The plant's name, which by default is its bus.
+    name : str
+        Such as "vref" of an exciter and "pref" of a governor, or "efd" and "pm" without those.
+    change : float
+        In pu on the machine's base.
+    start : float
+        In s.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> step = gk.SetPointStep(machine=1, name="vref", change=0.02, start=1.0)
+    >>> run = gk.simulate(gk.load_case("kundur-detailed"), events=[step], record=["vm_1"])
+    """
+
+    machine: Bus
+    name: str
+    change: float
+    start: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.change, numbers.Real) or not cmath.isfinite(self.change):
+            raise GridkoopError(f"A set point's change must be a number, not {self.change!r}.")
+
+
+Event = Fault | Trip | LoadStep | GeneratorTrip | SetPointStep
 
 
 @dataclass(frozen=True)
@@ -158,7 +190,9 @@ def timeline(events: Iterable[Event]) -> list[tuple[float, tuple[Event, ...]]]:
     spans: list[tuple[float, float, Event]] = []
     for event in events:
         if not isinstance(event, Event):
-            raise GridkoopError(f"{event!r} is not a Fault, Trip, LoadStep or GeneratorTrip.")
+            raise GridkoopError(
+                f"{event!r} is not a Fault, Trip, LoadStep, GeneratorTrip or SetPointStep."
+            )
         start, end = positive("An event's start", event.start, or_zero=True), float("inf")
         if isinstance(event, Fault):
             end = start + event.duration

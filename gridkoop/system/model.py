@@ -13,15 +13,17 @@ import sympy
 from numpy.typing import ArrayLike
 
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.compiled.flow import Watch
+from gridkoop.compiled.flow import TOLERANCE, Watch
 from gridkoop.compiled.program import Program
 from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
+from gridkoop.errors import GridkoopError, listing, positive, unknown, warn, within_limit
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
 from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
 from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
+from gridkoop.system.modes import MAX_STATES, mode_table
 from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
+from gridkoop.system.recorder import Recorder
 from gridkoop.system.states import as_start, as_states, position
 from gridkoop.system.variation import Variation
 
@@ -74,7 +76,11 @@ class Model(Plottable):
     units: tuple[str, ...]
     #: Whether it is a power system, with buses and machines.
     is_grid = False
+    #: Whether it has plants that are composed of devices.
+    is_detailed = False
     frequency_hz: float | None = None
+    #: Of each step of an integration, and the scale of the steps of differences.
+    tolerance, _nudge = TOLERANCE, 1.0
     #: Names what is connected to what, and holds no parameter.
     topology = "unchanged"
     #: The separation past which a run counts as unstable, in the states' unit.
@@ -210,7 +216,38 @@ class Model(Plottable):
         >>> gk.load_case("smib").jacobian()[1].round(2).tolist()
         [-78.58, -1.0]
         """
-        return jacobian(self.program, self.equilibrium, self.scale)
+        within_limit("Too many states to linearise", len(self._states), MAX_STATES)
+        program, nudge = self._linearised()
+        return jacobian(program, self.equilibrium, nudge * self.scale)
+
+    def _linearised(self) -> tuple[Program, float]:
+        """Return the program to take differences of, and the scale of their steps."""
+        return self.program, self._nudge
+
+    @public
+    def modes(self, real: bool = False) -> Any:
+        """Return the modes of the linearisation at the equilibrium, slowest first.
+
+        Parameters
+        ----------
+        real : bool
+            Include those that do not oscillate.
+
+        Returns
+        -------
+        DataFrame
+            ``frequency_hz``, ``damping_pct``, ``eigenvalue`` in 1/s, ``dominant_state``, and by
+            state the ``shape`` and the ``participation``. Its ``attrs`` hold notes and warnings.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("kundur").modes().frequency_hz.round(2).tolist()
+        [0.54, 1.18, 1.21]
+        """
+        table = mode_table(self.jacobian(), None, self.state_names, self.speeds, real)
+        table.attrs = {"notes": list(self.notes), "warnings": list(self.warnings)}
+        return table
 
     def eigenvalues(self) -> ComplexArray:
         """Return the eigenvalues of the linearisation at the equilibrium.
@@ -362,6 +399,26 @@ class Model(Plottable):
         """
         raise NotImplementedError
 
+    def parameters(self) -> dict[str, float]:
+        """Return every parameter that `tuned` can change.
+
+        Returns
+        -------
+        dict of str to float
+            Of a grid, named as ``H_30`` for a machine's and ``SEXS.K_30`` for a control's.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("kundur-detailed").parameters()["TGOV1.R_1"]
+        0.05
+        """
+        return self.tunable()
+
+    def recorder(self, patterns: Sequence[str]) -> Recorder:
+        """Return what records the signals that `patterns` name."""
+        return Recorder(self.output_names(), self.state_names, patterns)
+
     def lower_bounds(self) -> dict[str, float]:
         """Return the least value that a fit may give each of the `tunable` parameters."""
         return dict.fromkeys(self.tunable(), -math.inf)
@@ -393,12 +450,12 @@ class Model(Plottable):
         Parameters
         ----------
         values : mapping of str to float
-            By the names, and in the units, of `tunable`.
+            By the names, and in the units, of `parameters`.
 
         Returns
         -------
         Model
-            A new one; this one stays as it is.
+            A new one, at its own equilibrium; this one stays as it is.
 
         Examples
         --------

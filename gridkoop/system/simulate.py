@@ -66,6 +66,8 @@ def simulate(
     x0: ArrayLike | None = None,
     fault: Fault | None = None,
     events: Sequence[Event] = (),
+    *,
+    record: Sequence[str] = (),
 ) -> Simulation:
     """Integrate a model through any events.
 
@@ -82,13 +84,17 @@ def simulate(
         The start; by default the equilibrium.
     fault : Fault, optional
         One event.
-    events : sequence of Fault, Trip, LoadStep or GeneratorTrip
+    events : sequence of Fault, Trip, LoadStep, GeneratorTrip or SetPointStep
         Any others.
+    record : sequence of str
+        More columns, with ``*`` for any text: ``vm_<bus>`` (pu), ``va_<bus>`` (rad), and the
+        signals of plants, such as ``efd_<machine>`` (pu), or ``pm``, ``p`` and ``q`` (pu on
+        100 MVA).
 
     Returns
     -------
     Trajectory
-        The states, shape (samples, n). It knows its events, which `measure` and `fit` use.
+        The states, then what is recorded. It knows its events, which `measure` and `fit` use.
 
     Examples
     --------
@@ -97,7 +103,9 @@ def simulate(
     (11, 2)
     """
     check_model(model)
-    times = sample_times(duration, dt, len(model.states))
+    recorder = model.recorder([record] if isinstance(record, str) else record) if record else None
+    names = model.state_names + (recorder.names if recorder else [])
+    times = sample_times(duration, dt, len(names))
     x = model.equilibrium if x0 is None else as_start(x0, model.state_names)
     listed = [events] if isinstance(events, Event) else list(events)
     stages = [
@@ -107,19 +115,24 @@ def simulate(
     if late := [start for start, _ in stages if start > duration]:
         warn(f"The run ends at {duration:g} s, before what is due at {listing(late)} s.")
     stages = [stage for stage in stages if stage[0] < duration]
-    out = np.empty((len(times), len(x)))
+    out, n = np.empty((len(times), len(names))), len(x)
     ends = [start for start, _ in stages[1:]] + [duration]
     for (start, stage), end in zip(stages, ends, strict=True):
         inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
         stops = np.concatenate([[start], times[inside], [end]])
-        flow = integrate(stage.program, x, stops, scale=model.scale)
+        flow = integrate(stage.program, x, stops, scale=model.scale, tolerance=model.tolerance)
         if flow.stopped is not None:
             raise GridkoopError(
                 f"The solution of {model.name} cannot be continued past t = {flow.stopped:.6g} s: "
                 f"{WHY_FAILED}."
             )
-        out[inside], x = flow.x[1:-1], flow.last
-    return Simulation(times, out, model.state_names, notes=stages[-1][1].notes, stages=(*stages,))
+        out[inside, :n], x = flow.x[1:-1], flow.last
+    run = Simulation(times, out, names, notes=stages[-1][1].notes, stages=(*stages,))
+    if recorder and recorder.names:
+        for stage, rows in run.by_stage(times):
+            run.x[rows, n:] = recorder.values(stage, run.x[rows, :n])
+        run.x[:, n:] = recorder.joined(run.x[:, n:])
+    return run
 
 
 @public

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.assessment.ringdown.exponentials import Fit
-from gridkoop.koopman.modes import damping_pct
+from gridkoop.system.modes import damping_pct
 
 _Z95 = 2.01  # Student's, for the two dozen frequencies from which the noise is judged
 

@@ -1,6 +1,5 @@
-"""Pandapower nets by name, or from a JSON file that is treated as data alone."""
+"""Pandapower nets from a JSON file that is treated as data alone."""
 
-import inspect
 import json
 import re
 from dataclasses import dataclass
@@ -9,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.errors import GridkoopError, unknown
+from gridkoop.errors import GridkoopError
 from gridkoop.files import read_text
-from gridkoop.network.powerflow import quiet_pandapower
 from gridkoop.registry import describe
 
 MAX_BYTES = 500_000_000
@@ -26,38 +24,9 @@ _CURVE_KINDS = ("Characteristic", "SplineCharacteristic", "LogSplineCharacterist
 _LAYOUT = ("orient", "dtype", "index_name", "index_names", "is_multiindex")
 
 
-def load_net(name: str, folder: Path) -> Any:
-    """Return the net that a case file's `network` names."""
-    import pandapower.networks
-
-    with quiet_pandapower():
-        if Path(name).suffix:
-            return _from_json(folder / name)
-        builders = {
-            key: value
-            for key, value in vars(pandapower.networks).items()
-            if inspect.isfunction(value)
-            and value.__module__.startswith("pandapower.networks.")
-            and not key.startswith("_")
-            and all(
-                p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-                for p in inspect.signature(value).parameters.values()
-            )
-        }
-        if name not in builders:
-            raise unknown(
-                "network", name, builders, "Name one of pandapower.networks, or a .json file."
-            )
-        return builders[name]()
-
-
-def _from_json(path: Path) -> Any:
+def net_from_json(path: Path) -> Any:
     import pandapower
 
-    if path.suffix.lower() != ".json":
-        raise GridkoopError(
-            f"{path.name}: a net is read from JSON only; save it with pandapower.to_json."
-        )
     text = read_text(path, MAX_BYTES)
     try:
         top = json.loads(text)

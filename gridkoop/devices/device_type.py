@@ -1,0 +1,244 @@
+"""A device's equations in one of its forms, shared by all the devices that have that form.
+
+Symbols are named as a plant's values are: `H` for a source's, `SEXS.K` for a control's. A port
+is `@name`.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import sympy
+
+from gridkoop.compiled.tape import Tape, record
+from gridkoop.devices.device import ROLES, SOURCES, Device
+from gridkoop.devices.diagram import TERMINAL, Diagram, Limit, port_symbol
+from gridkoop.devices.machine import Parameter
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.lifting.expressions import as_expression
+from gridkoop.registry import Entry, describe
+from gridkoop.switches import unlimited
+
+ID, IQ, VD, VQ, V, P, Q = map(port_symbol, TERMINAL)
+#: What follows from the terminal's current and voltage.
+DERIVED = {V: sympy.sqrt(VD**2 + VQ**2), P: VD * ID + VQ * IQ, Q: VQ * ID - VD * IQ}
+#: What the network returns to a source: a generator's current, or a converter's voltage.
+RESPONSE = ("@real part", "@imag part")
+_NEEDS = {"generator": ("delta", "ed", "eq", "r", "x"), "converter": ("pll", "id", "iq")}
+
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceType:
+    """`derivatives` and `signals` are in the states, the `constants` and the `ports`."""
+
+    name: str
+    role: str
+    parameters: Mapping[str, Parameter]
+    constants: tuple[str, ...]
+    derivatives: dict[str, sympy.Expr]
+    signals: dict[str, sympy.Expr]
+    #: What it reads from other devices, each with its value where none gives it.
+    ports: dict[str, float | None]
+    #: A first guess at each state, and at each port that is a set point.
+    guesses: dict[str, float] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()
+    conditions: tuple[sympy.Expr, ...] = ()
+    remarks: tuple[str, ...] = ()
+    #: Of a source: from values and terminal phasors, its whole start if `exact`, or else guesses.
+    start: Callable[[Values, complex, complex], dict[str, float]] | None = None
+    exact: bool = False
+
+    @property
+    def angle(self) -> str:
+        """The state of a source that is the angle of its q axis."""
+        return _NEEDS[self.role][0]
+
+    @cached_property
+    def stator(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """A source's side of the terminal: a generator's voltage, or a converter's current."""
+        s = self.signals
+        if self.role == "converter":
+            return {ID: s["id"], IQ: s["iq"]}
+        return {VD: s["ed"] - s["r"] * ID + s["x"] * IQ, VQ: s["eq"] - s["r"] * IQ - s["x"] * ID}
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The names of the tape's inputs."""
+        ports = [p for p in self.ports if self.role not in SOURCES or p not in TERMINAL]
+        return [
+            *self.derivatives,
+            *self.constants,
+            *(f"@{p}" for p in ports),
+            *RESPONSE * (self.role in SOURCES),
+        ]
+
+    @cached_property
+    def outputs(self) -> dict[str, int]:
+        """The position among the tape's outputs of each signal. The derivatives come first."""
+        extra = (*TERMINAL, *RESPONSE) if self.role in SOURCES else ()
+        return {
+            name: k
+            for k, name in enumerate(
+                {**self.signals, **dict.fromkeys(extra)}, len(self.derivatives)
+            )
+        }
+
+    @cached_property
+    def tape(self) -> Tape:
+        """A source's outputs `RESPONSE` are what it gives the network, in the network's frame."""
+        signals, aliases = dict(self.signals), {}
+        if self.role in SOURCES:
+            angle, (real, imag) = sympy.Symbol(self.angle), map(sympy.Symbol, RESPONSE)
+            sin, cos = sympy.sin(angle), sympy.cos(angle)
+            taken, given = (
+                ((ID, IQ), ("ed", "eq")) if self.role == "generator" else ((VD, VQ), ("id", "iq"))
+            )
+            aliases = dict(
+                zip(taken, (real * sin - imag * cos, real * cos + imag * sin), strict=True)
+            )
+            aliases |= self.stator | DERIVED
+            d, q = (self.signals[name] for name in given)
+            signals |= {name: port_symbol(name) for name in TERMINAL}
+            signals |= dict(zip(RESPONSE, (q * cos + d * sin, q * sin - d * cos), strict=True))
+        expressions = [*self.derivatives.values(), *(signals[name] for name in self.outputs)]
+        steady = list(map(sympy.Symbol, self.constants))
+        return record(list(map(sympy.Symbol, self.inputs)), expressions, aliases, steady)
+
+
+@contextmanager
+def blamed(what: str, plugin: str) -> Iterator[None]:
+    """Report whatever goes wrong in a plugin's own code under its name."""
+    try:
+        yield
+    except Exception as error:
+        raise GridkoopError(f"The {what} of plugin '{plugin}' failed: {describe(error)}") from error
+
+
+class DeviceModel:
+    """A plugin's device, and the forms that its diagram has taken so far."""
+
+    def __init__(self, entry: Entry) -> None:
+        self.name, self._plugin = entry.name, entry.plugin
+        self.device: Device = entry.make(Device)
+        if self.device.role not in ROLES:
+            with self._blamed():
+                raise GridkoopError(f"its role is not one of {listing(ROLES)}.")
+        self.role = self.device.role
+        self.prefix = "" if self.role in SOURCES else f"{self.name}."
+        source = Parameter("pu", may_be_zero=True, meaning="from the generator's ZSORCE")
+        self.parameters = {
+            **self.device.parameters,
+            **dict.fromkeys(self.device.source_impedance, source),
+        }
+        self._forms: list[tuple[tuple[Any, ...], dict[Any, bool], DeviceType]] = []
+
+    def _blamed(self) -> Any:
+        return blamed(f"device '{self.name}'", self._plugin)
+
+    def infinite(self, values: Values) -> bool:
+        with self._blamed():
+            return self.device.infinite(SimpleNamespace(**values))
+
+    def form(self, values: Values) -> DeviceType:
+        """Return the form that the diagram takes for these values of a plant."""
+        flags = tuple(
+            values[self.prefix + n] for n, p in self.parameters.items() if not p.continuous
+        )
+        decide = functools.cache(functools.partial(_decided, values))
+        for others, answers, known in self._forms:
+            if others == flags and all(decide(q) == answer for q, answer in answers.items()):
+                return known
+        answers = {}
+        with self._blamed():
+            drawn = self._drawn(values, lambda q: answers.setdefault(q, decide(q)))
+            drawn.tape  # noqa: B018 - a fault in it is the plugin's
+        self._forms.append((flags, answers, drawn))
+        return drawn
+
+    def _drawn(self, values: Values, decide: Callable[[Any], bool]) -> DeviceType:
+        named = {self.prefix + name: parameter for name, parameter in self.parameters.items()}
+        p = {
+            key.removeprefix(self.prefix): sympy.Symbol(key)
+            if parameter.continuous
+            else values[key]
+            for key, parameter in named.items()
+        }
+        d = Diagram(self.prefix, decide)
+        shared = {name: sympy.Symbol(name) for name in ("ws", "mbase")}
+        given = self.device.diagram(d, SimpleNamespace(**shared | p))
+        signals = {name: as_expression(e, f"its signal {name}") for name, e in given.items()}
+        if undrawn := [name for name in d.guesses if name not in d.derivatives]:
+            raise GridkoopError(f"no block gives its state {listing(undrawn)}.")
+        if shared_names := d.derivatives.keys() & named.keys():
+            raise GridkoopError(f"{listing(shared_names)} is both a state and a parameter.")
+        if missing := [n for n in _NEEDS.get(self.role, ()) if n not in {*signals, *d.derivatives}]:
+            raise GridkoopError(f"a {self.role} must have {listing(missing)}.")
+        fed_back = [n for n in d.defaults if n in signals and n not in TERMINAL]
+        loops = _closed({port_symbol(name): signals[name] for name in fed_back})
+        slack = [name for limit in d.limits for name in limit.slack]
+        return DeviceType(
+            self.name,
+            self.role,
+            named,
+            (*(key for key, parameter in named.items() if parameter.continuous), *shared, *slack),
+            {name: d.derivatives[name].xreplace(loops) for name in d.guesses},
+            {name: loops.get(port_symbol(name), e.xreplace(loops)) for name, e in signals.items()},
+            {name: default for name, default in d.defaults.items() if name not in fed_back},
+            d.guesses | {f"@{name}": guess for name, guess in d.set_points.items()},
+            tuple(
+                replace(
+                    k,
+                    signal=k.signal.xreplace(loops),
+                    bounds=tuple(b.xreplace(loops) for b in k.bounds),
+                )
+                for k in d.limits
+            ),
+            tuple(condition.xreplace(loops) for condition in d.conditions),
+            tuple(d.remarks),
+            self._angle if self.role in SOURCES else None,
+        )
+
+    def _angle(self, values: Values, voltage: complex, current: complex) -> dict[str, float]:
+        with self._blamed():
+            return {
+                _NEEDS[self.role][0]: self.device.angle(SimpleNamespace(**values), voltage, current)
+            }
+
+
+def _decided(values: Values, condition: Any) -> bool:
+    if isinstance(condition, sympy.Eq):
+        left = condition.lhs
+        return bool((values[left.name] if left.is_Symbol else float(_valued(left, values))) == 0)
+    return bool(_valued(condition, values))
+
+
+def _valued(e: Any, values: Values) -> Any:
+    return e.xreplace({symbol: sympy.Float(values[symbol.name]) for symbol in e.free_symbols})
+
+
+def _closed(loops: dict[sympy.Symbol, sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
+    """Return each signal that is fed back, in terms of the states and the other ports.
+
+    Where no lag lies in a loop, it is solved with its limits open, and then limited. That is
+    exact for a limit at the loop's output.
+    """
+    for symbol in loops:
+        signal = loops[symbol]
+        if signal.has(symbol):
+            open_loop = unlimited(signal)
+            gain = open_loop.diff(symbol)
+            if gain.has(symbol):
+                raise GridkoopError(f"{symbol.name[1:]} feeds back, with no lag, through a curve.")
+            signal = signal.xreplace({symbol: open_loop.xreplace({symbol: 0}) / (1 - gain)})
+        for other in loops:
+            loops[other] = signal if other == symbol else loops[other].xreplace({symbol: signal})
+    return loops
+
+
+device_model = functools.cache(DeviceModel)

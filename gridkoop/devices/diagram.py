@@ -1,0 +1,228 @@
+"""The blocks that a device is drawn with."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from gridkoop import switches
+from gridkoop.errors import GridkoopError
+
+#: The signals of a plant's terminal: current and voltage in its axes, then |V|, P and Q.
+TERMINAL = ("id", "iq", "vd", "vq", "v", "p", "q")
+_FOLLOWING = 0.002  # s: how closely a state follows a bound that moves
+_FREQUENCY_FILTER = 0.04  # s
+Signal = Any
+
+
+def port_symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(f"@{name}")
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A signal and its bounds. Each bound holds a `slack`, by which a start beyond it widens it."""
+
+    name: str
+    signal: sympy.Expr
+    bounds: tuple[sympy.Expr, sympy.Expr]
+    slack: tuple[str, str]
+
+
+class Diagram:
+    """What a `Device` draws on. Each block takes signals and returns one, as sympy expressions.
+
+    A block that has a state takes its `name` first. A time constant of zero bypasses its block.
+    A bound is a signal, a parameter, or None for none. See docs/plugins.md for the blocks.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> def diagram(self, d: gk.Diagram, p):
+    ...     error = d.set_point("vref") - d.lag("sensed", d.port("v"), p.TR)
+    ...     return {"efd": d.lag("efd", p.K * error, p.TE, p.EMIN, p.EMAX)}
+    """
+
+    def __init__(self, prefix: str, decide: Callable[[Any], bool]) -> None:
+        self._prefix, self._decide = prefix, decide
+        self.guesses: dict[str, float] = {}
+        self.derivatives: dict[str, sympy.Expr] = {}
+        self.defaults: dict[str, float | None] = {}
+        self.set_points: dict[str, float] = {}
+        self.limits: list[Limit] = []
+        self.conditions: list[sympy.Expr] = []
+        self.remarks: list[str] = []
+
+    def holds(self, condition: Any) -> bool:
+        """Tell whether a relation among parameters holds, such as ``p.KE <= 0``."""
+        return self._decide(sympy.sympify(condition, strict=True))
+
+    def is_zero(self, value: Any) -> bool:
+        """Tell whether a parameter, or an expression of parameters, is zero."""
+        return self.holds(sympy.Eq(value, 0, evaluate=False))
+
+    def remark(self, text: str) -> None:
+        """Warn the user of a fault in this device's data, or of what is not modelled."""
+        self.remarks.append(text)
+
+    def port(self, name: str, default: float | None = None) -> Signal:
+        """Read a signal: of the terminal, of another device, or one that this device returns.
+
+        Where no device gives it, it is held at `default`.
+        """
+        self.defaults.setdefault(name, default)
+        return port_symbol(name)
+
+    def set_point(self, name: str, guess: float = 1.0) -> Signal:
+        """Read a signal that starts wherever equilibrium needs it, and is held there unless
+        another device gives it.
+        """
+        self.set_points[name] = guess
+        return self.port(name)
+
+    def at_start(self, signal: Signal, value: Signal) -> None:
+        """State a value at the start, where equilibrium alone leaves it open."""
+        self.conditions.append(sympy.sympify(signal - value, strict=True))
+
+    def state(self, name: str, guess: float = 1.0) -> Signal:
+        """Read a state before its block is drawn, and `guess` where it starts."""
+        self.guesses.setdefault(self._prefix + name, guess)
+        return sympy.Symbol(self._prefix + name)
+
+    def limit(self, name: str, signal: Signal, low: Signal = None, high: Signal = None) -> Signal:
+        """A windup limit: the signal, kept within bounds."""
+        if low is None and high is None:
+            return signal
+        return switches.limit(signal, *self._bounds(name, signal, low, high))
+
+    def _bounds(self, name: str, signal: Signal, low: Signal, high: Signal) -> tuple[Any, Any]:
+        slack = f"{self._prefix}{name}:below", f"{self._prefix}{name}:above"
+        if any(other.slack == slack for other in self.limits):
+            raise GridkoopError(f"two of its limits are named {name}.")
+        bounds = (
+            -sympy.oo if low is None else low - sympy.Symbol(slack[0]),
+            sympy.oo if high is None else high + sympy.Symbol(slack[1]),
+        )
+        self.limits.append(Limit(name, sympy.sympify(signal, strict=True), bounds, slack))
+        return bounds
+
+    def integrator(
+        self, name: str, rate: Signal, low: Signal = None, high: Signal = None
+    ) -> Signal:
+        """1/s, with a non-windup limit."""
+        x = value = self.state(name)
+        if x.name in self.derivatives:
+            raise GridkoopError(f"two of its blocks are named {name}.")
+        if low is not None or high is not None:
+            bounds = self._bounds(name, x, low, high)
+            value = switches.limit(x, *bounds)
+            if any(self._moves(bound) for bound in bounds):
+                rate = switches.limit(rate, *((bound - x) / _FOLLOWING for bound in bounds))
+            else:
+                rate = switches.hold(rate, x, *bounds)
+        self.derivatives[x.name] = sympy.sympify(rate, strict=True)
+        return value
+
+    def _moves(self, signal: sympy.Expr) -> bool:
+        return any(s.name in self.guesses or s.name[0] == "@" for s in signal.free_symbols)
+
+    def lag(
+        self, name: str, signal: Signal, time: Any, low: Signal = None, high: Signal = None
+    ) -> Signal:
+        """1/(1 + s·time), with a non-windup limit."""
+        if self.is_zero(time):
+            return self.limit(name, signal, low, high)
+        return self.integrator(name, (signal - self.state(name)) / time, low, high)
+
+    def lead_lag(
+        self,
+        name: str,
+        signal: Signal,
+        lead: Any,
+        lag: Any,
+        low: Signal = None,
+        high: Signal = None,
+    ) -> Signal:
+        """(1 + s·lead)/(1 + s·lag), with a non-windup limit."""
+        if self.is_zero(lead):
+            return self.lag(name, signal, lag, low, high)
+        if self.is_zero(lag):
+            self.remark(f"its block '{name}' has a lead and no lag, and is bypassed")
+            return self.limit(name, signal, low, high)
+        x = self.state(name)
+        output = self.limit(name, x + lead / lag * (signal - x), low, high)
+        free = low is None and high is None
+        self.integrator(name, (signal - x) / lag if free else (output - x) / lead)
+        return output
+
+    def washout(self, name: str, signal: Signal, time: Any) -> Signal:
+        """s·time/(1 + s·time)."""
+        return signal if self.is_zero(time) else signal - self.lag(name, signal, time)
+
+    def derivative(self, name: str, signal: Signal, gain: Any, time: Any) -> Signal:
+        """s·gain/(1 + s·time), which is nothing if either is zero."""
+        if self.is_zero(gain):
+            return sympy.S.Zero
+        if self.is_zero(time):
+            self.remark(f"its block '{name}' has a derivative and no lag, and is left out")
+            return sympy.S.Zero
+        return gain / time * self.washout(name, signal, time)
+
+    def second_order(
+        self, name: str, signal: Signal, above: tuple[Any, Any], below: tuple[Any, Any]
+    ) -> Signal:
+        """(1 + b1·s + b2·s²)/(1 + a1·s + a2·s²), for (b1, b2) `above` and (a1, a2) `below`."""
+        (b1, b2), (a1, a2) = above, below
+        if self.is_zero(a2):
+            if not self.is_zero(b2):
+                self.remark(f"its block '{name}' has more zeros than poles, and loses one")
+            return self.lead_lag(name, signal, b1, a1)
+        slope = self.state(f"{name}_rate", 0.0)
+        x = self.integrator(name, slope)
+        curvature = (signal - x - a1 * slope) / a2
+        self.integrator(f"{name}_rate", curvature)
+        return x + sum(b * y for b, y in ((b1, slope), (b2, curvature)) if not self.is_zero(b))
+
+    def pi(
+        self, name: str, error: Signal, kp: Any, ki: Any, low: Signal = None, high: Signal = None
+    ) -> Signal:
+        """kp + ki/s. Its integral and its output are both held within the bounds."""
+        integral = 0 if self.is_zero(ki) else self.integrator(name, ki * error, low, high)
+        return self.limit(f"{name}_output", kp * error + integral, low, high)
+
+    def dead_band(self, signal: Signal, low: Any, high: Any) -> Signal:
+        """How far the signal lies outside a band."""
+        if self.is_zero(low) and self.is_zero(high):
+            return signal
+        return switches.dead_band(signal, low, high)
+
+    def saturation(self, signal: Signal, first: tuple[Any, Any], second: tuple[Any, Any]) -> Signal:
+        """S(x)·x = B·(x − A)² above A, through two points (x, S); nothing where they are zero."""
+        (x1, s1), (x2, s2) = first, second
+        if self.is_zero(x1 * x2) or self.is_zero(s1 + s2):
+            return sympy.S.Zero
+        if not self.holds((x2 - x1) * (s2 * x2 - s1 * x1) > 0):
+            self.remark("its saturation does not rise with the voltage, and is left out")
+            return sympy.S.Zero
+        root1, root2 = sympy.sqrt(s1 * x1), sympy.sqrt(s2 * x2)
+        slope = (root2 - root1) / (x2 - x1)
+        return slope**2 * switches.greater(signal - (x1 - root1 / slope), 0) ** 2
+
+    def where(self, signal: Signal, above: Signal, otherwise: Signal) -> Signal:
+        """A switch: `above` while the signal is positive."""
+        return switches.where(signal, above, otherwise)
+
+    def clip(self, signal: Signal, low: Signal = -math.inf, high: Signal = math.inf) -> Signal:
+        """The corners of a characteristic. Unlike a `limit`, it may be in force at the start."""
+        return switches.limit.spelled(*sympy.sympify((signal, low, high), strict=True))
+
+    def frequency(self, name: str, ws: Any) -> Signal:
+        """The deviation of the terminal voltage's frequency in pu, through a lag of 40 ms."""
+        x = self.state(name, 0.0)
+        cos, sin, vd, vq = sympy.cos(x), sympy.sin(x), self.port("vd"), self.port("vq")
+        rate = sympy.atan2(-vd * cos - vq * sin, vq * cos - vd * sin) / _FREQUENCY_FILTER
+        # The state is the filtered angle less that of the plant's axes, which turn as well.
+        self.integrator(name, rate - ws * self.port("speed"))
+        return rate / ws

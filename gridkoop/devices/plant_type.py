@@ -1,0 +1,72 @@
+"""A source with its controls, joined by their ports."""
+
+import functools
+from functools import cached_property
+
+import sympy
+
+from gridkoop.devices.device_type import DERIVED, ID, IQ, DeviceType
+from gridkoop.devices.diagram import TERMINAL, port_symbol
+from gridkoop.lifting.structure import generic_value, with_generic_coefficients
+
+#: The currents where they stand outside any nonlinear function.
+GENERIC_CURRENTS = sympy.Symbol("@id generic"), sympy.Symbol("@iq generic")
+
+
+class PlantType:
+    """The `devices` of a plant, the source first. A port that none of them gives is `held`."""
+
+    def __init__(self, devices: tuple[DeviceType, ...]) -> None:
+        self.devices, self.source = devices, devices[0]
+        self.name = "+".join(device.name for device in devices)
+        self.states = [name for device in devices for name in device.derivatives]
+        self.parameters = {k: p for device in devices for k, p in device.parameters.items()}
+        #: The device that gives each signal.
+        self.givers = {name: device for device in reversed(devices) for name in device.outputs}
+        read = dict.fromkeys(name for device in devices for name in device.ports)
+        self.held = [name for name in read if name not in self.givers]
+        self.constants = [*dict.fromkeys(name for d in devices for name in d.constants), *self.held]
+        own = [n for n in self.source.constants if n not in (*self.parameters, "ws")]
+        #: What a `SetPointStep` can change.
+        self.set_points = [*self.held, *own * self.source.exact]
+        self.rotates = self.source.role == "generator"
+        self.limited = any(device.limits for device in devices)
+
+    @cached_property
+    def signals(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """Each port, in the states, the constants and the terminal's signals."""
+        known = {port_symbol(name): sympy.Symbol(name) for name in self.held}
+        for device in self.devices:
+            for name, signal in device.signals.items():
+                if self.givers[name] is device and name not in TERMINAL:
+                    known[port_symbol(name)] = signal.xreplace(known)
+        return known
+
+    @cached_property
+    def open_derivatives(self) -> list[sympy.Expr]:
+        """In the states, the constants and the terminal's signals."""
+        return [e.xreplace(self.signals) for d in self.devices for e in d.derivatives.values()]
+
+    @cached_property
+    def derivatives(self) -> list[sympy.Expr]:
+        """Of a generator, in the states, the constants and its currents alone."""
+        stator = {symbol: e.xreplace(self.signals) for symbol, e in self.source.stator.items()}
+        return [e.xreplace(DERIVED).xreplace(stator) for e in self.open_derivatives]
+
+    @cached_property
+    def generic_derivatives(self) -> list[sympy.Expr]:
+        """The `derivatives`, with coefficients that are no plant's own."""
+        generic = {sympy.Symbol(name): generic_value(name) for name in self.constants}
+        generic |= dict(zip((ID, IQ), GENERIC_CURRENTS, strict=True))
+        moving = (*map(sympy.Symbol, self.states), ID, IQ)
+        return [with_generic_coefficients(e, generic, moving) for e in self.derivatives]
+
+    @property
+    def shaping(self) -> list[str]:
+        """What stands inside nonlinear functions, where a linear fit cannot reach it."""
+        inside = {s.name for e in self.generic_derivatives for s in e.free_symbols}
+        network = ["the network"] * (not inside.isdisjoint((ID.name, IQ.name)))
+        return network + [name for name in self.constants if name in inside and ":" not in name]
+
+
+plant_type = functools.cache(PlantType)

@@ -1,0 +1,159 @@
+"""The network as a linear map from what its ports give to what they get back.
+
+A generator gives its internal voltage and gets its current. A converter or a load gives a current
+and gets its voltage. The map is had as a dense matrix, by Kron reduction, or as sparse factors.
+"""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.errors import GridkoopError
+
+#: A change of admittance: the nodes, and what is added to the matrix among them.
+Stamp = tuple[Sequence[int], ComplexArray]
+
+
+@dataclass(frozen=True)
+class Ports:
+    """A port that gives u puts `drive`·u and `shunt` on its node. It gets `gain`·V + `direct`·u."""
+
+    nodes: IntArray
+    shunt: ComplexArray
+    drive: ComplexArray
+    gain: ComplexArray
+    direct: ComplexArray
+
+
+class Network:
+    """The nodal `admittance` with loads, the `ports`, and what holds up the voltage besides:
+    nodes that are `fixed`, and constant currents that are `injected`.
+    """
+
+    def __init__(
+        self, admittance: Any, ports: Ports, fixed: Mapping[int, complex], injected: ComplexArray
+    ) -> None:
+        size, self.ports = admittance.shape[0], ports
+        # An infinite bus keeps its row, which says only that its voltage is given.
+        self._free = np.ones(size)
+        self._free[list(fixed)] = 0
+        behind = sparse.coo_array((ports.shunt, (ports.nodes, ports.nodes)), shape=(size, size))
+        rows = sparse.diags_array(self._free) @ (admittance + behind)
+        self._matrix = sparse.csc_array(rows + sparse.diags_array(1 - self._free))
+        constant = injected * self._free
+        constant[list(fixed)] = list(fixed.values())
+        count = len(ports.nodes)
+        driven = sparse.coo_array(
+            (ports.drive * self._free[ports.nodes], (ports.nodes, np.arange(count))), (size, count)
+        )
+        self._drive = sparse.hstack([driven, sparse.coo_array(constant[:, None])], "csr")
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("_factors", "_lock")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    @cached_property
+    def _factors(self) -> Any:
+        return self._factorised(())
+
+    def _factorised(self, stamps: Sequence[Stamp]) -> Any:
+        matrix = self._matrix
+        if stamps:
+            nodes, change = self._change(stamps)
+            places = np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes))
+            matrix = sparse.csc_array(
+                matrix + sparse.coo_array((change.ravel(), places), matrix.shape)
+            )
+        try:
+            return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise GridkoopError("The network's admittance matrix is singular.") from None
+
+    def _change(self, stamps: Sequence[Stamp]) -> tuple[list[int], ComplexArray]:
+        nodes = sorted({node for ends, _ in stamps for node in ends})
+        change = np.zeros((len(nodes), len(nodes)), complex)
+        for ends, stamp in stamps:
+            at = np.searchsorted(nodes, ends)
+            np.add.at(change, np.ix_(at, at), stamp)
+        return nodes, change * self._free[nodes, None]
+
+    @cached_property
+    def prefers_sparse(self) -> bool:
+        """Whether the factors are cheaper to apply than the matrix; a step costs five entries."""
+        count = len(self.ports.nodes)
+        return count > 30 and count**2 > 5 * (self._factors.nnz + 3 * count)
+
+    @cached_property
+    def _voltage(self) -> ComplexArray:
+        with self._lock:
+            return np.asarray(self._factors.solve(self._drive.toarray()))
+
+    def reduced(self, stamps: Sequence[Stamp] = ()) -> ComplexArray:
+        """Return the map's matrix, (ports, ports + 1), whose last column is a constant.
+
+        `stamps` change the nodal matrix on a few nodes, so Woodbury's identity spares a new
+        factorisation.
+        """
+        ports, voltage = self.ports, self._voltage[self.ports.nodes]
+        if stamps:
+            nodes, change = self._change(stamps)
+            unit = np.zeros((len(self._free), len(nodes)), complex)
+            unit[nodes, np.arange(len(nodes))] = 1
+            with self._lock:
+                impedance = self._factors.solve(unit)
+            drawn = np.linalg.solve(
+                np.eye(len(nodes)) + change @ impedance[nodes], change @ self._voltage[nodes]
+            )
+            voltage = voltage - impedance[ports.nodes] @ drawn
+        matrix = ports.gain[:, None] * voltage
+        matrix[np.diag_indices(len(matrix))] += ports.direct
+        return np.asarray(matrix)
+
+    def steps(self, stamps: Sequence[Stamp], scale: FloatArray, order: IntArray) -> FloatArray:
+        """Return the map as the table of a SOLVE, with the ports in `order`, and with what each
+        gives and gets times `scale`, of shape (2, ports).
+        """
+        factors, ports = self._factorised(stamps), self.ports
+        count, size = len(ports.nodes), len(self._free)
+        forward, backward, out = count + 1, count + 1 + size, count + 1 + 2 * size
+        drive, pivots, every = self._drive.tocoo(), factors.U.diagonal(), np.argsort(order)
+        lower = sparse.tril(factors.L, -1, "csc").tocoo()
+        upper = sparse.triu(sparse.diags_array(1 / pivots) @ factors.U, 1, "csc").tocoo()
+        parts = [
+            (
+                forward + factors.perm_r[drive.row],
+                np.append(every, count)[drive.col],
+                drive.data * np.append(scale[0], 1)[drive.col],
+            ),
+            (forward + lower.row, forward + lower.col, -lower.data),
+            (backward + np.arange(size), forward + np.arange(size), 1 / pivots),
+            (backward + upper.row[::-1], backward + upper.col[::-1], -upper.data[::-1]),
+            (out + every, backward + factors.perm_c[ports.nodes], ports.gain * scale[1]),
+            (out + every, every, ports.direct * scale[0] * scale[1]),
+        ]
+        target, origin, weight = (np.concatenate(column) for column in zip(*parts, strict=True))
+        table = np.column_stack([2 * target, 2 * origin, weight.real, weight.imag])[weight != 0]
+        return np.concatenate(
+            [[len(table), out + count], table.ravel(), np.zeros(2 * (out + count))]
+        )
+
+    def voltages(
+        self, stamps: Sequence[Stamp], given: ComplexArray, nodes: IntArray
+    ) -> ComplexArray:
+        """Return the voltages (samples, nodes) when the ports give `given` (samples, ports)."""
+        factors, out = self._factorised(stamps), np.empty((len(given), len(nodes)), complex)
+        for first in range(0, len(given), 256):
+            part = given[first : first + 256]
+            currents = self._drive @ np.vstack([part.T, np.ones(len(part))])
+            out[first : first + 256] = factors.solve(currents)[nodes].T
+        return out

@@ -1,0 +1,117 @@
+"""The report of a model's small-signal modes."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gridkoop.errors import listing
+from gridkoop.report import drawing
+from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.system.model import Model
+
+_ROTOR_SHARE = 0.3  # of the participation, from which a mode is electromechanical
+_MOST_ROWS, _MOST_SHAPES, _ACROSS = 60, 6, 3
+_GROWING = 1e-3  # 1/s
+
+
+def modes_document(model: Model, table: Any) -> Document:
+    names = model.state_names
+    speeds, rotor = (
+        [names[k] for k in model.speeds],
+        [names[k] for k in (*model.angles, *model.speeds)],
+    )
+    share = np.array(
+        [sum(shares[name] for name in rotor if name in shares) for shares in table.participation]
+    )
+    table = table.assign(rotor_participation=share)
+    swinging = (share > _ROTOR_SHARE) & (table.frequency_hz > 0.1)
+    swings, others = (
+        part.sort_values("damping_pct", kind="stable")
+        for part in (table[swinging], table[~swinging])
+    )
+    blocks: list[Block] = [
+        Text(
+            f"{model.describe()}. {len(table)} modes, of which {len(swings)} are electromechanical."
+        )
+    ]
+    if len(growing := table[[value.real > _GROWING for value in table.eigenvalue]]):
+        each = listing(
+            (f"{m.frequency_hz:.2f} Hz in {m.dominant_state}" for m in growing.itertuples()), 4
+        )
+        blocks.append(Text(f"The equilibrium is unstable: {len(growing)} mode(s) grow, at {each}."))
+    if len(table):
+        blocks.append(
+            Picture("The modes, with lines of equal damping.", partial(_plane, swings, others))
+        )
+    for title, part in (
+        ("Electromechanical modes", swings),
+        ("Other modes" if len(swings) else "Modes", others),
+    ):
+        cut = f" (first {_MOST_ROWS})" * (len(part) > _MOST_ROWS)
+        headers = ["frequency, Hz", "damping, %", "real part, 1/s", "takes part most, %"]
+        blocks += [
+            Table(f"{title}, least damped first{cut}", headers, _rows(part.head(_MOST_ROWS)))
+        ] * bool(len(part))
+    for first in range(0, min(len(swings), _MOST_SHAPES) * (len(speeds) > 1), _ACROSS):
+        some = swings.iloc[first : first + _ACROSS]
+        shapes = [{name: shape[name] for name in speeds} for shape in some["shape"]]
+        titles = [f"{m.frequency_hz:.2f} Hz, {m.damping_pct:.1f} %" for m in some.itertuples()]
+        draw = partial(drawing.compasses, shapes=shapes, titles=titles)
+        blocks.append(
+            Picture(
+                "Mode shapes: each machine's speed, against the largest.",
+                draw,
+                drawing.compass_size(len(some)),
+            )
+        )
+    blocks += notes(table.attrs["notes"]) + notes(table.attrs["warnings"], "warning", brief=False)
+    flat = table.drop(columns=["eigenvalue", "shape", "participation"])
+    sheet = flat.assign(
+        real_per_s=[v.real for v in table.eigenvalue],
+        imag_rad_per_s=[v.imag for v in table.eigenvalue],
+    )
+    return Document(
+        f"Modes of {model.name}", blocks, {"case": model.name, **table.attrs, "modes": table}, sheet
+    )
+
+
+def _rows(modes: Any) -> list[list[str]]:
+    rows = []
+    for mode in modes.itertuples():
+        # An angle takes part as its speed does, so the two are told as one.
+        shares = {
+            name: share
+            + mode.participation.get(name.replace("omega", "delta", 1), 0)
+            * name.startswith("omega")
+            for name, share in mode.participation.items()
+            if name.replace("delta", "omega", 1) == name
+            or name.replace("delta", "omega", 1) not in mode.participation
+        }
+        leading = sorted(shares, key=shares.__getitem__, reverse=True)[:3]
+        taking = ", ".join(
+            f"{name} {100 * shares[name]:.0f}"
+            for name in leading
+            if shares[name] >= 0.02 or name == leading[0]
+        )
+        rows.append(
+            [
+                number(mode.frequency_hz, ".4f"),
+                number(mode.damping_pct, ".2f"),
+                number(mode.eigenvalue.real, ".4f"),
+                taking,
+            ]
+        )
+    return rows
+
+
+def _plane(swings: Any, others: Any, figure: Any) -> None:
+    axes = figure.subplots()
+    for part, label, colour in (
+        (others, "other", drawing.GREY),
+        (swings, "electromechanical", drawing.BLUE),
+    ):
+        values = part.eigenvalue.to_numpy(complex)
+        axes.plot(values.real, part.frequency_hz, "o", color=colour, markersize=5, label=label)
+    drawing.eigenvalue_plane(axes, (swings if len(swings) else others).eigenvalue.to_numpy(complex))
+    drawing.side_legend(axes)

@@ -1,0 +1,78 @@
+"""The modes of a Jacobian, as a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+
+MAX_STATES = 12_000
+_LISTED = (
+    1_500  # in a model with more states, a mode lists only the speeds and those that take part
+)
+
+
+def damping_pct(eigenvalues: ComplexArray) -> FloatArray:
+    """Return the damping ratio in per cent; NaN at the origin, which has none."""
+    size = np.abs(eigenvalues)
+    return np.asarray(-100 * eigenvalues.real / np.where(size > 1e-9, size, np.nan))
+
+
+def mode_table(
+    slope: FloatArray,
+    dt: float | None,
+    names: Sequence[str],
+    speeds: IntArray,
+    real: bool,
+    drift: float = 0.0,
+) -> Any:
+    """Return the modes of dx/dt = `slope`·x, or with a step `dt` of that map, slowest first.
+
+    Where `slope` has more rows than `names`, the rest are their delays. A pair that turns by less
+    than `drift` times the fastest is the common motion of all angles, split by errors.
+    """
+    import pandas as pd
+    from scipy.linalg import eig
+
+    values, left, right = eig(slope, left=True)
+    alive = np.abs(values) > 1e-7 if dt else np.ones(len(values), bool)
+    if dt:
+        values[alive] = np.log(values[alive]) / dt
+    # Rounding also splits the repeated poles of a chain of equal lags, and those at the origin.
+    least = np.maximum(drift * np.abs(values[alive].imag).max(initial=0), -0.02 * values.real)
+    turning = (values.imag > least) & (np.abs(values) > (1e-2 if speeds.size else 0))
+    chosen = np.flatnonzero(alive & (values.imag >= 0 if real else turning))
+    chosen = chosen[np.lexsort((-values[chosen].real, values[chosen].imag))]
+    count, labels, rows = len(names), np.array(names, object), []
+    is_speed = np.isin(np.arange(count), speeds)
+    for k in chosen:
+        shape, shares = (
+            right[:count, k],
+            np.abs(right[:, k] * left[:, k]).reshape(-1, count).sum(axis=0),
+        )
+        shares /= shares.sum() or 1
+        seen = shape[speeds] if speeds.size and shape[speeds].any() else shape
+        lead = seen[np.argmax(np.abs(seen))] or 1
+        # An angle and its speed share alike; the speed is the one to name.
+        dominant = int(np.argmax(shares * (1 + 1e-2 * is_speed)))
+        shown = is_speed | (shares > 1e-3) | (count <= _LISTED)
+        by_state = (
+            dict(zip(labels[shown], v[shown].tolist(), strict=True))
+            for v in ((shape / lead).astype(complex), shares)
+        )
+        rows.append((names[dominant], *by_state))
+    table = pd.DataFrame(rows, columns=["dominant_state", "shape", "participation"])
+    return pd.concat([eigenvalue_table(values[chosen]), table], axis=1)
+
+
+def eigenvalue_table(values: ComplexArray) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(
+        {
+            "frequency_hz": np.abs(values.imag) / (2 * np.pi),
+            "damping_pct": damping_pct(values),
+            "eigenvalue": values,
+        }
+    )

@@ -1,0 +1,232 @@
+"""WECC's generic models of an inverter-based plant."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy
+
+import gridkoop as gk
+from gridkoop_devices.quantities import (
+    Signals,
+    flag,
+    gain,
+    limits,
+    name,
+    own_terminal,
+    positive,
+    signed,
+    time,
+)
+
+# The diagram injects its current at the angle of the terminal voltage. Close to a fault that
+# voltage is the converter's own making, and has no angle to follow. So below this voltage, the
+# current leans more and more on a tracked angle.
+_FIRM_VOLTAGE, _TRACKING = 0.6, 0.02  # pu, s
+_LEAST_VOLTAGE = 0.01
+_LEAST_TIME = 0.005  # s: of the lags that stand between the network and the current
+
+
+def _lagging(d: gk.Diagram, value: Any) -> Any:
+    return value if d.holds(value >= _LEAST_TIME) else _LEAST_TIME
+
+
+class REGCA1(gk.Device):
+    role = "converter"
+    parameters: Mapping[str, gk.Parameter] = {
+        "Lvplsw": flag("the low-voltage power logic is on"),
+        "Tg": time("converter"),
+        "Rrpwr": positive("limit of the active current's rise", "pu/s"),
+        "Brkpt": gain("voltage at which the logic allows Lvpl1"),
+        "Zerox": gain("voltage at which the logic allows no current"),
+        "Lvpl1": gain("active current at Brkpt"),
+        "Volim": signed("voltage above which reactive current is drawn"),
+        "Lvpnt1": gain("voltage below which the active current fades"),
+        "Lvpnt0": gain("voltage at which it is gone"),
+        "Iolim": signed("lower limit of the reactive current at high voltage"),
+        "Tfltr": time("voltage filter of the logic"),
+        "Khv": gain("reactive current for overvoltage"),
+        **limits("Iqrmax", "Iqrmin", "the reactive current's rate", "pu/s"),
+        "Accel": gain("acceleration of another solver; unused"),
+    }
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        vd, vq, v, tg = d.port("vd"), d.port("vq"), d.port("v"), _lagging(d, p.Tg)
+        d.integrator("pll", -vd / _TRACKING)
+        allowed = None
+        if p.Lvplsw and d.holds(p.Brkpt > p.Zerox):
+            sensed = d.lag("sensed", v, _lagging(d, p.Tfltr))
+            line = p.Lvpl1 * d.clip((sensed - p.Zerox) / (p.Brkpt - p.Zerox), 0)
+            allowed = line + 100 * d.clip(sensed - p.Brkpt, 0)
+        rise = d.limit("rise", (d.set_point("ipcmd") - d.state("ip")) / tg, high=p.Rrpwr)
+        active = d.integrator("ip", rise, high=allowed)
+        # Only the return towards the initial reactive power is slowed.
+        d.at_start(d.set_point("q0", 0.0), d.port("q"))
+        rate = (d.set_point("iqcmd", 0.0) - d.state("iqr", 0.0)) / tg
+        slowed = d.where(
+            d.set_point("q0", 0.0), d.clip(rate, high=p.Iqrmax), d.clip(rate, p.Iqrmin)
+        )
+        reactive = d.integrator("iqr", slowed)
+        if not d.is_zero(p.Khv):
+            reactive = d.clip(
+                reactive - p.Khv * d.clip(v - p.Volim, 0), d.clip(reactive, high=p.Iolim)
+            )
+        if d.holds(p.Lvpnt1 > p.Lvpnt0):
+            active *= d.clip((v - p.Lvpnt0) / (p.Lvpnt1 - p.Lvpnt0), 0, 1)
+        leaning = vq + 3 * d.clip(_FIRM_VOLTAGE - v, 0)
+        length = sympy.sqrt(vd**2 + leaning**2 + 1e-18)
+        return {
+            "id": (active * vd + reactive * leaning) / length,
+            "iq": (active * leaning - reactive * vd) / length,
+            "speed": -vd / (_TRACKING * p.ws),
+        }
+
+
+class REECB1(gk.Device):
+    role = "converter controller"
+    parameters: Mapping[str, gk.Parameter] = {
+        "BUSR": name("remote bus"),
+        "PFFLAG": flag("holds the power factor (1) or the reactive power (0)"),
+        "VFLAG": flag("the command is of reactive power (1) or of voltage (0)"),
+        "QFLAG": flag("the voltage loop is in use"),
+        "PQFLAG": flag("active (1) or reactive (0) current has priority"),
+        "Vdip": signed("voltage below which the controls freeze"),
+        "Vup": signed("voltage above which the controls freeze"),
+        "Trv": time("voltage filter"),
+        "dbd1": signed("lower edge of the voltage dead band"),
+        "dbd2": signed("upper edge of the voltage dead band"),
+        "Kqv": gain("reactive current for the voltage error"),
+        **limits("Iqh1", "Iql1", "that current"),
+        "Vref0": gain("its reference; zero is the initial voltage"),
+        "Tp": time("power filter"),
+        **limits("QMAX", "QMIN", "the reactive power"),
+        **limits("VMAX", "VMIN", "the voltage command"),
+        "Kqp": gain("proportional gain on reactive power"),
+        "Kqi": gain("integral gain on reactive power", "1/s"),
+        "Kvp": gain("proportional gain on voltage"),
+        "Kvi": gain("integral gain on voltage", "1/s"),
+        "Tiq": time("reactive current order"),
+        **limits("dPMAX", "dPMIN", "the power order's rate", "pu/s"),
+        **limits("PMAX", "PMIN", "the power order"),
+        "Imax": positive("limit of the current"),
+        "Tpord": time("power order"),
+    }
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        own_terminal(d, p.BUSR)
+        v = d.port("v")
+        sensed = d.lag("sensed", v, p.Trv)
+        divisor, running = d.clip(sensed, _LEAST_VOLTAGE), d.where((v - p.Vdip) * (p.Vup - v), 1, 0)
+        rate = (d.set_point("pref") - d.state("order")) / _lagging(d, p.Tpord)
+        order = d.integrator(
+            "order", running * d.limit("ramp", rate, p.dPMIN, p.dPMAX), p.PMIN, p.PMAX
+        )
+        ipcmd, iqmax = order / divisor, p.Imax
+        if p.PQFLAG:
+            ipcmd = d.limit("ipcmd", ipcmd, 0, p.Imax)
+            iqmax = _remaining(d, p, ipcmd)
+        if p.PFFLAG:
+            command = d.lag("power", d.port("p"), p.Tp) * d.set_point("tan_phi", 0.0)
+        else:
+            command = d.set_point("qref", 0.0)
+        if p.QFLAG:
+            if p.VFLAG:
+                error = d.limit("qref", command, p.QMIN, p.QMAX) - d.port("q")
+                command = _frozen_pi(
+                    d, "reactive", error, (p.Kqp, p.Kqi), (p.VMIN, p.VMAX), running
+                )
+            error = d.limit("vcmd", command, p.VMIN, p.VMAX) - sensed
+            iqcmd = _frozen_pi(d, "voltage", error, (p.Kvp, p.Kvi), (-iqmax, iqmax), running)
+        else:
+            rate = (command / divisor - d.state("current", 0.0)) / _lagging(d, p.Tiq)
+            iqcmd = d.integrator("current", running * rate)
+        if not d.is_zero(p.Kqv):
+            reference = p.Vref0
+            if d.is_zero(reference):
+                d.at_start(reference := d.set_point("vref0"), v)
+            error = reference - sensed
+            iqcmd += d.clip(p.Kqv * (error - d.clip(error, p.dbd1, p.dbd2)), p.Iql1, p.Iqh1)
+        iqcmd = d.limit("iqcmd", iqcmd, -iqmax, iqmax)
+        if not p.PQFLAG:
+            ipcmd = d.limit("ipcmd", ipcmd, 0, _remaining(d, p, iqcmd))
+        return {"ipcmd": ipcmd, "iqcmd": iqcmd}
+
+
+class REPCA1(gk.Device):
+    role = "plant controller"
+    parameters: Mapping[str, gk.Parameter] = {
+        "BUSR": name("remote bus"),
+        "FROM": name("first bus of the monitored branch"),
+        "TO": name("second bus of the monitored branch"),
+        "CKT": name("circuit of the monitored branch"),
+        "VCFLAG": flag("line drop compensation (1) or reactive droop (0)"),
+        "REFFLAG": flag("controls voltage (1) or reactive power (0)"),
+        "FFLAG": flag("controls active power and frequency"),
+        "Tfltr": time("voltage and reactive power filter"),
+        "Kp": gain("proportional gain of the reactive path"),
+        "Ki": gain("integral gain of the reactive path", "1/s"),
+        "Tft": time("lead of the reactive path"),
+        "Tfv": time("lag of the reactive path"),
+        "Vfrz": signed("voltage below which its integral freezes"),
+        "Rc": signed("compensating resistance"),
+        "Xc": signed("compensating reactance"),
+        "Kc": signed("reactive droop"),
+        **limits("emax", "emin", "the reactive path's error"),
+        "dbd1": signed("lower edge of its dead band"),
+        "dbd2": signed("upper edge of its dead band"),
+        **limits("QMAX", "QMIN", "its output"),
+        "Kpg": gain("proportional gain of the active path"),
+        "Kig": gain("integral gain of the active path", "1/s"),
+        "Tp": time("power filter"),
+        "fdbd1": signed("lower edge of the frequency dead band"),
+        "fdbd2": signed("upper edge of the frequency dead band"),
+        **limits("femax", "femin", "the active path's error"),
+        **limits("PMAX", "PMIN", "its output"),
+        "Tg": time("lag of the active path"),
+        "Ddn": gain("droop gain at high frequency"),
+        "Dup": gain("droop gain at low frequency"),
+    }
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        own_terminal(d, p.BUSR, p.FROM)
+        v, q = d.port("v"), d.port("q")
+        if not p.REFFLAG:
+            error = d.set_point("qplant", 0.0) - d.lag("sensed", q, p.Tfltr)
+        else:
+            vd, vq, i_d, i_q = map(d.port, ("vd", "vq", "id", "iq"))
+            beyond = (vd - p.Rc * i_d + p.Xc * i_q) ** 2 + (vq - p.Rc * i_q - p.Xc * i_d) ** 2
+            error = d.set_point("vref") - d.lag(
+                "sensed", sympy.sqrt(beyond) if p.VCFLAG else v + p.Kc * q, p.Tfltr
+            )
+        error = d.limit("error", d.dead_band(error, p.dbd1, p.dbd2), p.emin, p.emax)
+        command = _frozen_pi(
+            d, "reactive", error, (p.Kp, p.Ki), (p.QMIN, p.QMAX), d.where(v - p.Vfrz, 1, 0)
+        )
+        signals = {"qref": d.lead_lag("lead", command, p.Tft, p.Tfv)}
+        if not p.FFLAG:
+            return signals
+        error = d.set_point("pplant") - d.lag("power", d.port("p"), p.Tp)
+        if not d.is_zero(p.Ddn + p.Dup):
+            deficit = d.dead_band(-d.frequency("angle", p.ws), p.fdbd1, p.fdbd2)
+            error += d.where(deficit, p.Dup, p.Ddn) * deficit
+        error = d.limit("power_error", error, p.femin, p.femax)
+        command = _frozen_pi(d, "active", error, (p.Kpg, p.Kig), (p.PMIN, p.PMAX), 1)
+        return signals | {"pref": d.lag("order", command, p.Tg)}
+
+
+def _remaining(d: gk.Diagram, p: Any, current: Any) -> Any:
+    return sympy.sqrt(d.clip(p.Imax**2 - current**2, 0))
+
+
+def _frozen_pi(
+    d: gk.Diagram,
+    state: str,
+    error: Any,
+    gains: tuple[Any, Any],
+    bounds: tuple[Any, Any],
+    running: Any,
+) -> Any:
+    """A PI controller that starts with no error, and whose integral moves only while `running`."""
+    if not d.is_zero(gains[0] + gains[1]):
+        d.at_start(error, 0)
+    integral = d.integrator(state, running * gains[1] * error, *bounds)
+    return d.limit(f"{state}_output", gains[0] * error + integral, *bounds)

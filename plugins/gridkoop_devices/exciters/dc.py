@@ -1,0 +1,85 @@
+"""Excitation systems with a commutator exciter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gridkoop as gk
+from gridkoop_devices.exciters import common as c
+from gridkoop_devices.quantities import Signals, name, signed, time
+
+_EXCITER = {"KE": signed("exciter constant; zero has it worked out"), "TE": time("exciter")}
+_TAIL = {**c.RATE_FEEDBACK, "SWITCH": name("unused"), **c.SATURATION}
+
+
+class IEEET1(gk.Device):
+    parameters: Mapping[str, gk.Parameter] = {
+        **c.SENSOR,
+        **c.REGULATOR,
+        **c.REGULATOR_LIMITS,
+        **_EXCITER,
+        **_TAIL,
+    }
+    bus_fed = False
+    least_field: float | None = None
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        error = c.voltage_error(d, p.TR) - self.feedback(d, p)
+        if "TB" in self.parameters:
+            error = d.lead_lag("compensator", error, p.TC, p.TB)
+        low, high = p.VRMIN, p.VRMAX
+        if d.is_zero(high):  # the ceiling is then the second point of the saturation curve
+            high = p.E2 * (p.SE2 + (p.KE if d.holds(p.KE > 0) else 0))
+            low = -high
+        supply = d.port("v") if self.bus_fed else 1
+        vr = d.lag("regulator", p.KA * error, p.TA, supply * low, supply * high)
+        ke = p.KE
+        if d.is_zero(ke):  # a self-excited machine, whose rheostat is set to unload the regulator
+            ke = d.set_point("ke", 0.0)
+            d.at_start(vr, high / 10)
+        if d.is_zero(p.TE):
+            if not d.is_zero(p.SE1 + p.SE2):
+                d.remark("TE is zero, so its saturation is left out")
+            return {"efd": d.limit("efd", vr / ke, self.least_field), "vr": vr}
+        efd = d.state("efd", 2.0)
+        rate = (vr - ke * efd - c.saturation(d, p, efd)) / p.TE
+        return {"efd": d.integrator("efd", rate, self.least_field), "vr": vr}
+
+    def feedback(self, d: gk.Diagram, p: Any) -> Any:
+        return d.derivative("feedback", d.port("efd"), p.KF, p.TF)
+
+
+class IEEET2(IEEET1):
+    parameters: Mapping[str, gk.Parameter] = {
+        **c.SENSOR,
+        **c.REGULATOR,
+        **c.REGULATOR_LIMITS,
+        **_EXCITER,
+        **c.TWO_LAG_FEEDBACK,
+        **c.SATURATION,
+    }
+
+    def feedback(self, d: gk.Diagram, p: Any) -> Any:
+        return c.two_lag_feedback(d, p, d.port("vr"))
+
+
+class IEEEX1(IEEET1):
+    parameters: Mapping[str, gk.Parameter] = {
+        **c.SENSOR,
+        **c.REGULATOR,
+        **c.LAG_LEAD,
+        **c.REGULATOR_LIMITS,
+        **_EXCITER,
+        **_TAIL,
+    }
+
+
+class EXDC2(IEEEX1):
+    """Its regulator's limits are constant, as in the only results that it could be checked on."""
+
+
+class ESDC1A(IEEEX1):
+    least_field = 0.0
+
+
+class ESDC2A(ESDC1A):
+    bus_fed = True

@@ -1,0 +1,46 @@
+"""The kinds of parameter that the devices share."""
+
+import math
+from typing import Any
+
+import gridkoop as gk
+
+Signals = dict[str, Any]
+_ANY = (-math.inf, math.inf)
+
+
+def time(meaning: str) -> gk.Parameter:
+    """A time constant; zero bypasses its block."""
+    return gk.Parameter("s", may_be_zero=True, meaning=meaning)
+
+
+def positive(meaning: str, unit: str = "pu") -> gk.Parameter:
+    return gk.Parameter(unit, meaning=meaning)
+
+
+def gain(meaning: str, unit: str = "pu") -> gk.Parameter:
+    """A quantity that is zero or positive."""
+    return gk.Parameter(unit, may_be_zero=True, meaning=meaning)
+
+
+def signed(meaning: str, unit: str = "pu") -> gk.Parameter:
+    return gk.Parameter(unit, meaning=meaning, range=_ANY)
+
+
+def limits(high: str, low: str, of: str, unit: str = "pu") -> dict[str, gk.Parameter]:
+    """An upper limit, and then a lower one."""
+    return {high: signed(f"upper limit of {of}", unit), low: signed(f"lower limit of {of}", unit)}
+
+
+def flag(meaning: str, *choices: int) -> gk.Parameter:
+    return gk.Parameter("flag", meaning=meaning, choices=choices or (0, 1))
+
+
+def name(meaning: str) -> gk.Parameter:
+    return gk.Parameter("name", meaning=meaning)
+
+
+def own_terminal(d: gk.Diagram, *buses: str) -> None:
+    """Say so if a record asks for the signal of another bus or branch."""
+    if any(bus != "0" for bus in buses):
+        d.remark("it names a remote bus or branch, and acts on its own terminal in its place")

@@ -1,0 +1,1 @@
+"""PSS/E raw files: their records, and the case that those state."""

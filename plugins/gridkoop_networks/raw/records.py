@@ -1,0 +1,177 @@
+"""The lines of a raw file as records, and where each revision has each field."""
+
+import functools
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import gridkoop as gk
+
+REVISIONS = range(29, 36)
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+|\S""")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
+_LONGEST_LINE = 20_000
+_RATES = "RATE" + " _" * 11
+_GENERATOR = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
+#: The fields that are read, by the first revision that has them so.
+_LAYOUTS = {
+    "bus": {29: "I NAME BASKV IDE GL BL AREA ZONE VM VA", 31: "I NAME BASKV IDE AREA ZONE _ VM VA"},
+    "load": {
+        29: "I ID STATUS _ _ PL QL IP IQ YP YQ",
+        34: "I ID STATUS _ _ PL QL IP IQ YP YQ _ _ _ DGENP DGENQ DGENF",
+    },
+    "fixed shunt": {29: "I ID STATUS GL BL"},
+    "generator": {
+        29: f"I ID PG QG QT QB VS IREG {_GENERATOR}",
+        35: f"I ID PG QG QT QB VS IREG _ {_GENERATOR}",
+    },
+    "branch": {
+        29: "I J CKT R X B RATE _ _ GI BI GJ BJ ST",
+        34: f"I J CKT R X B _ {_RATES} GI BI GJ BJ ST",
+    },
+    "switching device": {29: f"I J CKT X {_RATES} ST"},
+    "transformer": {29: "I J K CKT CW CZ CM MAG1 MAG2 _ NAME STAT _ _ _ _ _ _ _ _ _ ZCOD"},
+    "impedances": {29: "R12 X12 SBASE12 R23 X23 SBASE23 R31 X31 SBASE31"},
+    "winding": {
+        29: "WINDV NOMV ANG RATE _ _ COD _ _ _ _ _ _ TAB",
+        34: f"WINDV NOMV ANG {_RATES} COD _ _ _ _ _ _ TAB",
+        35: f"WINDV NOMV ANG {_RATES} COD _ _ _ _ _ _ _ TAB",
+    },
+    "switched shunt": {
+        29: "I _ _ _ _ _ BINIT",
+        30: "I _ _ _ _ _ _ BINIT",
+        32: "I _ _ STAT _ _ _ _ _ BINIT",
+        35: "I _ _ _ STAT _ _ _ _ _ _ BINIT",
+    },
+    "two-terminal dc": {29: "NAME MDC RDC SETVL VSCHD"},
+    "vsc dc": {29: "NAME MDC"},
+    "converter": {29: "I TYPE MODE DCSET"},
+    "multi-terminal dc": {29: "NAME NCONV NDCBS NDCLN MDC"},
+    "facts": {29: "NAME I J MODE PDES QDES"},
+    "gne": {29: "NAME MODEL NTERM"},
+    "induction machine": {29: "I ID STAT _ _ _ _ _ _ _ _ _ _ PSET"},
+}
+
+
+@functools.cache
+def _layout(kind: str, revision: int) -> dict[str, int]:
+    layouts = _LAYOUTS.get(kind, {29: ""})
+    names = layouts[max(first for first in layouts if first <= revision)].split()
+    return {name: position for position, name in enumerate(names)}
+
+
+def sections(revision: int) -> list[str]:
+    """Return the sections in the order in which a revision has them."""
+    old, new = revision <= 30, revision >= 34
+    return [
+        "bus",
+        "load",
+        *["fixed shunt"] * (not old),
+        "generator",
+        "branch",
+        *["switching device"] * new,
+        "transformer",
+        "area",
+        "two-terminal dc",
+        "vsc dc",
+        *["switched shunt"] * old,
+        "impedance correction",
+        "multi-terminal dc",
+        "multi-section line",
+        "zone",
+        "inter-area transfer",
+        "owner",
+        "facts",
+        *["switched shunt"] * (not old),
+        *["gne"] * (revision >= 32),
+        *["induction machine"] * (revision >= 33),
+    ]
+
+
+def fields_of(line: str) -> list[str]:
+    """Return a line's fields, which commas or blanks part, up to any comment."""
+    fields, filled = [], False
+    for token in _TOKEN.findall(line):
+        if token == "/":
+            break
+        if token != ",":
+            fields.append(token if len(token) == 1 else token.strip("'\"").strip())
+        elif not filled:
+            fields.append("")
+        filled = token != ","
+    return fields
+
+
+@dataclass(frozen=True)
+class Record:
+    fields: list[str]
+    layout: dict[str, int]
+    place: str
+
+    def text(self, name: str | int, default: str = "") -> str:
+        position = self.layout.get(name, -1) if isinstance(name, str) else name
+        return (self.fields[position] if 0 <= position < len(self.fields) else "") or default
+
+    def number(self, name: str | int, default: float | None = 0.0) -> float:
+        """Return a field; with no `default`, it must be there."""
+        text, called = self.text(name), name if isinstance(name, str) else f"field {name + 1}"
+        if not text and default is not None:
+            return default
+        number = float(text.upper().replace("D", "E")) if _NUMBER.fullmatch(text) else math.nan
+        if not abs(number) < 1e15:
+            found = f"{text[:40]!r}, which is not a number" if text else "missing"
+            raise gk.GridkoopError(f"{self.place}: {called} is {found}.")
+        return number
+
+    def whole(self, name: str | int, default: int | None = 0, among: range | None = None) -> int:
+        number = self.number(name, default)
+        if number != int(number) or (among is not None and int(number) not in among):
+            wanted = "a whole number" + (f" from {among[0]} to {among[-1]}" if among else "")
+            raise gk.GridkoopError(f"{self.place}: {name} is {number:g}, and must be {wanted}.")
+        return int(number)
+
+    def pair(self, real: str, imag: str) -> complex:
+        return complex(self.number(real), self.number(imag))
+
+    def on(self, name: str) -> bool:
+        return self.whole(name, 1, range(2)) == 1
+
+
+class Cursor:
+    """Reads the records that follow the three lines of the heading."""
+
+    def __init__(self, lines: list[tuple[int, str]], file: str, revision: int) -> None:
+        self._lines, self._file, self.revision = lines[::-1], file, revision
+        self.quit = False
+
+    @property
+    def exhausted(self) -> bool:
+        return not (self._lines or self.quit)
+
+    def skip_options(self) -> None:
+        """Pass the system-wide section, which revisions 34 and 35 may or may not have."""
+        while self._lines and re.match(r"\s*(?!Q\b)[A-Za-z]", self._lines[-1][1]):
+            self._lines.pop()
+        if self._lines and fields_of(self._lines[-1][1])[:1] == ["0"]:
+            self._lines.pop()
+
+    def line(self, kind: str) -> Record:
+        if not self._lines:
+            raise gk.GridkoopError(f"{self._file} ends within its {kind} data. Is it cut short?")
+        number, text = self._lines.pop()
+        place = f"{self._file}, line {number} ({kind})"
+        if len(text) > _LONGEST_LINE:
+            raise gk.GridkoopError(f"{place}: it is longer than {_LONGEST_LINE:,} characters.")
+        return Record(fields_of(text), _layout(kind, self.revision), place)
+
+    def section(self, kind: str, needed: bool) -> Iterator[Record]:
+        """Yield the first line of each record. A section that is not `needed` may be absent."""
+        while not self.quit and (self._lines or needed):
+            quoted = bool(self._lines) and self._lines[-1][1].lstrip()[:1] in "'\""
+            record, needed = self.line(kind), True
+            first = "" if quoted else record.text(0).upper()
+            self.quit = first == "Q"
+            if self.quit or (first and not first.strip("0")):
+                return
+            yield record

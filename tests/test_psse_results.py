@@ -1,0 +1,136 @@
+"""Detailed models against PSS/E, OpenIPSL and ANDES, on other people's files."""
+
+import functools
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import gridkoop as gk
+import psse_results as results
+from gridkoop_networks.raw.reader import read_raw
+
+ALONE = ["GENROU", "GENROU_NO_SAT", "GENROE", "GENSAL", "GENSAE", "LOAD_CONST_P", "LOAD_CONST_I"]
+CONTROLLED = [
+    "SEXS",
+    "SEXS_NO_TE",
+    "ESAC1A",
+    "EXST1",
+    "EXAC1",
+    "ESST1A",
+    "TGOV1",
+    "GAST",
+    "HYGOV",
+    "IEEEST",
+    "STAB1",
+    "PSS2A",
+    "PSS2B",
+    "REGCA1_REECB1_REPCA1",
+    "REGCA1_VCONTROL",
+    "REGCA1_VCONTROL_QFLAG",
+    "MULTIGEN",
+]
+DEGREES = {f"models/{name}": 0.01 for name in ALONE} | {f"models/{n}": 0.05 for n in CONTROLLED}
+DEGREES |= {f"models_openipsl/{name}": 0.01 for name in ("GENROU", "GENSAL")}
+DEGREES |= {f"models_openipsl/{n}": 0.05 for n in ("IEEET1", "SCRX", "ESST4B", "IEEEG1", "HYGOV")}
+# These two miss the 0.05° that is aimed at; docs/devices.md says by how much.
+DEGREES |= {"models/GENCLS": 0.07, "models_openipsl/EXST1": 0.06}
+
+
+@pytest.fixture(scope="module")
+def system(psse):
+    return functools.cache(functools.partial(results.system, psse))
+
+
+@pytest.mark.parametrize("folder", DEGREES)
+def test_a_model_follows_the_other_program(psse, folder):
+    found = results.differences(psse / folder)
+    allowed = {"delta": DEGREES[folder], "va": DEGREES[folder], "vm": 5e-4, "efd": 0.05, "ve": 0.05}
+    assert found.keys() & allowed.keys()
+    assert all(found[name] < allowed[name] for name in found.keys() & allowed.keys()), found
+
+
+def test_every_raw_file_returns_to_its_stored_voltages(psse):
+    files = sorted((psse / "raw").glob("*.raw"))
+    assert len(files) >= 13
+    for file in files:
+        net, stored = gk.read_network(file), read_raw(file).buses
+        pp.runpp(net, numba=False)
+        solved = net.res_bus.dropna()
+        assert net.bus.index.tolist() == sorted(stored)
+        assert np.abs(solved.vm_pu - [stored[b].vm for b in solved.index]).max() < 1e-4, file.name
+        assert np.abs(solved.va_degree - [stored[b].va_degree for b in solved.index]).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ieee14", "ieee39_full", "nordic44", "kundur_pes", "wecc_full", "wecc240", "activsg2000"],
+)
+def test_a_system_stays_flat_and_survives_a_fault_with_every_record_modelled(system, name):
+    model = system(name)
+    assert not any("equilibrium" in text or "left out" in text for text in model.warnings)
+    assert np.ptp(gk.simulate(model, 20, 0.5).x[:, model.angles], axis=0).max() < 1e-7
+    run = gk.simulate(model, 1.5, 0.1, fault=gk.Fault(model.severest_bus(), 0.1, 0.05))
+    assert 0.01 < np.abs(run.x[:, model.speeds]).max() < 10
+
+
+def test_the_faults_in_real_data_are_named(system):
+    assert "X'' is below Xl" in system("ieee39_full").warnings[0]
+    assert "holds no solution" in system("nordic44").notes[0]
+    texts = " ".join(system("activsg2000").notes + system("activsg2000").warnings)
+    assert "98 generator(s) have no machine record" in texts
+    assert "starts beyond its limit" in texts
+
+
+@pytest.mark.parametrize("name", results.FAULTS)
+def test_swings_and_modes_agree_with_andes_in_psse_form(psse, system, name):
+    model, folder = system(name), psse / "systems" / name
+    assert (
+        results.angle_difference(model, folder / "trajectory_psse_form.csv", *results.FAULTS[name])
+        < 0.1
+    )
+    assert (
+        max(results.mode_differences(model, folder / "eig_electromechanical_psse_form.csv")) < 0.02
+    )
+
+
+def test_wecc_differs_from_that_form_only_by_the_exciter_constants_that_are_worked_out(
+    psse, system
+):
+    file = psse / "systems/wecc_full/eig_electromechanical_psse_form.csv"
+    assert (
+        max(results.mode_differences(results.with_literal_zeros(system("wecc_full")), file)) < 0.01
+    )
+
+
+@pytest.mark.parametrize("name", ["wecc_full", "ieee14", "activsg200"])
+def test_with_the_departures_of_andes_its_modes_and_clearing_times_follow(psse, system, name):
+    model = results.in_andes_form(system(name))
+    assert (
+        max(results.mode_differences(model, psse / "systems" / name / "eig_electromechanical.csv"))
+        < 0.01
+    )
+    for row in pd.read_csv(psse / "systems/cct.csv").query("system == @name").itertuples():
+        assert (
+            row.stable_ms - 4
+            <= 1000 * gk.clearing_time(model, row.fault_bus).seconds
+            <= row.unstable_ms + 4
+        )
+
+
+@pytest.mark.parametrize("name", results.FAULTS)
+def test_clearing_times_agree_with_andes_within_three_per_cent(psse, system, name):
+    for row in pd.read_csv(psse / "systems/cct.csv").query("system == @name").itertuples():
+        assert 1000 * gk.clearing_time(system(name), row.fault_bus).seconds == pytest.approx(
+            row.stable_ms, rel=0.03
+        )
+
+
+@pytest.mark.parametrize("loads", ["current", "power"])
+def test_converters_and_nonlinear_loads_ride_through_a_fault_at_a_converter(psse, loads):
+    model = results.quietly(psse / "systems/wecc240/wecc240.raw", loads=loads)
+    run = gk.simulate(model, 0.5, 0.01, fault=gk.Fault(1032, 0.1, 0.05), record=["vm_1032"])
+    voltage = run.columns(["vm_1032"])[:, 0]
+    assert voltage[12] < 0.1
+    assert voltage[-1] > 0.8
