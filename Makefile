@@ -22,6 +22,7 @@ lowest:
 bench: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/plants.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -10,17 +10,20 @@ from gridkoop.registry import register
 if TYPE_CHECKING:
     from gridkoop.assessment.assess import assess
     from gridkoop.calibration.calibrate import calibrate
+    from gridkoop.calibration.validate import validate
     from gridkoop.casefiles.load import load_case
     from gridkoop.casefiles.networks import read_network
     from gridkoop.devices.device import Device
     from gridkoop.devices.diagram import Diagram
     from gridkoop.devices.machine import Machine, Parameter, Terminal
     from gridkoop.estimation.kalman import KalmanFilter
+    from gridkoop.estimation.plants import estimate
     from gridkoop.grid.build import from_pandapower
     from gridkoop.koopman.dictionary import Dictionary, dictionary
     from gridkoop.koopman.fit import fit
     from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
-    from gridkoop.koopman.model import KoopmanModel, load
+    from gridkoop.koopman.loading import load
+    from gridkoop.koopman.model import KoopmanModel
     from gridkoop.lifting.elementary import Elementary
     from gridkoop.lifting.lifted import lift
     from gridkoop.recordings.reading import read
@@ -41,12 +44,15 @@ _HOMES = {
     "casefiles.networks": "read_network",
     "devices.device": "Device",
     "devices.diagram": "Diagram",
+    "calibration.validate": "validate",
+    "estimation.plants": "estimate",
     "grid.build": "from_pandapower",
     "devices.machine": "Machine Parameter Terminal",
     "koopman.dictionary": "Dictionary dictionary",
     "koopman.fit": "fit",
     "estimation.kalman": "KalmanFilter",
-    "koopman.model": "KoopmanModel load",
+    "koopman.model": "KoopmanModel",
+    "koopman.loading": "load",
     "koopman.fitting.training": "Operator TrainingData VectorField",
     "lifting.elementary": "Elementary",
     "lifting.lifted": "lift",
@@ -69,9 +75,9 @@ __all__ = [
     "GridkoopWarning", "IslandingError", "KalmanFilter", "KoopmanModel", "LoadStep", "Machine",
     "Model", "Operator", "Parameter", "Scenario", "SetPointStep", "Terminal", "TrainingData",
     "Trajectory", "Trip", "VectorField", "assess", "calibrate", "clearing_time", "dictionary",
-    "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case", "measure", "read",
-    "read_network", "read_states", "region_of_attraction", "register", "sample", "screen",
-    "simulate",
+    "estimate", "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case", "measure",
+    "read", "read_network", "read_states", "region_of_attraction", "register", "sample", "screen",
+    "simulate", "validate",
 ]  # fmt: skip
 
 

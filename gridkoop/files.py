@@ -38,6 +38,22 @@ def read_text(path: PathLike, limit_bytes: int) -> str:
     return re.sub(r"\r*\n|\r", "\n", text).rstrip("\0\x1a")
 
 
+def encoding_of(raw: bytes) -> tuple[bytes, str]:
+    """Return a text's byte-order mark, and an encoding that gives the rest back unchanged."""
+    for mark, encoding in (
+        (b"\xff\xfe", "utf-16-le"),
+        (b"\xfe\xff", "utf-16-be"),
+        (b"\xef\xbb\xbf", "utf-8"),
+    ):
+        if raw.startswith(mark):
+            return mark, encoding
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return b"", "latin-1"
+    return b"", "utf-8"
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace the file at `path` with all of `content`, or leave it as it was."""
     data = content.encode() if isinstance(content, str) else content

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -145,3 +146,67 @@ def damping_errors(modes, seed):
         covered = mode.damping_low_pct <= damping <= mode.damping_high_pct
         rows.append([mode.damping_pct - damping, -100 * pole.real / abs(pole) - damping, covered])
     return rows
+
+
+#: Remote faults that swing New England's angles by under 0.4 rad, and a load step.
+MILD_EVENTS = [gk.Fault(bus, 1.0117, 0.0833, impedance=0.03j) for bus in (16, 4, 26)]
+MILD_EVENTS.append(gk.LoadStep(8, 400, 100, 1.0117))
+
+
+def real_plants(model, seed, spread=0.15):
+    """Return the model with every parameter off by a log-normal spread, as a machine can be."""
+    random, values = np.random.default_rng([9, seed]), {}
+    for name in model.machine_names:
+        own = {k: v for k, v in model.parameters().items() if k.endswith(f"_{name}")}
+        while True:
+            drawn = {key: value * random.lognormal(0, spread) for key, value in own.items()}
+            d, q, d1, d2, leak = (drawn[f"{x}_{name}"] for x in ("xd", "xq", "xd1", "xd2", "xl"))
+            if leak < d2 < d1 < d and 1.05 * d2 < min(q, drawn[f"xq1_{name}"]):
+                break
+        values |= drawn
+    return model.tuned(values)
+
+
+def terminal_records(model, events, rate, noise, seed, seconds=11, machines=None):
+    """Return what PMUs see of each event, with `noise` in pu on each machine's own base."""
+    random, records = np.random.default_rng([8, seed]), []
+    sizes = {plant.site.name: plant.size for plant in model.machines}
+    for event in events:
+        run = gk.simulate(model, seconds, 1 / rate, events=[event])
+        table = gk.measure(model, run, 0, machines=machines).to_frame().filter(regex="^[vi]")
+        scale = [sizes[name[3:]] if name[0] == "i" else 1 for name in table]
+        records.append(
+            gk.Trajectory(run.t, random.normal(table, noise * np.array(scale)), list(table))
+        )
+    return records
+
+
+def playback_cases(pmu):
+    """Return the two outside records of a plant, each with its case, as keywords of `validate`."""
+    Path("itaipu.dyr").write_text(
+        "1 'GENSAE' 1 7.6 0.09 0.19 5 0 0.95 0.68 0.32 0.25 0.12 0.06 0.3 /\n"
+        "1 'SEXS' 1 0.2 10 100 0.05 -5 6 /\n1 'STAB1' 1 10 3 2 0.05 2 0.05 0.05 /\n"
+    )
+    itaipu = gk.read(pmu / "playback_itaipu.csv").window(0, 4.35)
+    Path("dynawo.dyr").write_text(
+        "1 'GENROU' 1 5.143 0.042 2.16 0.083 3 0 2 1.8 0.35 0.5 0.25 0.15 0 0 /\n"
+        "1 'SEXS' 1 0.3 10 200 0.05 0 4 /\n1 'TGOV1' 1 0.0526 0.5 0.96 0 3 10 0 /\n"
+        "1 'PSS2A' 1 1 0 3 0 1 0 2 2 0 2 0 2 0.1564 1 0.5 0.1 10 0.25 0.03 0.15 0.015 0.1 -0.1 /\n"
+    )
+    table = pd.read_csv(pmu / "playback_dynawo/measured_data.csv").set_axis(["t", "p", "q"], axis=1)
+    text = (pmu / "playback_dynawo/table_infinite_bus.txt").read_text()
+    for name, column in (("TableUPu", "vm"), ("TableUPhase", "va [rad]")):
+        rows = re.search(rf"{name}\(\d+,2\)([^d]*)", text)[1].split()
+        table[column] = np.interp(table.t, *np.array(rows, float).reshape(-1, 2).T)
+    return {
+        "Itaipu": {
+            "model": gk.load_case("itaipu.dyr", mva=737),
+            "records": itaipu,
+            "base_mva": 1000,
+        },
+        "Dynawo": {
+            "model": gk.load_case("dynawo.dyr", mva=500, hz=50),
+            "records": table,
+            "base_mva": 100,
+        },
+    }

@@ -16,7 +16,8 @@ from small_cases import dyr, raw
 S = 1j * np.array([0.03, 0.3, 1, 3, 10, 40])
 NO_SATURATION = "E1=0 SE1=0 E2=0 SE2=0"
 RECORDS = {
-    "IEEET2": f"TR=.02 KA=80 TA=.05 VRMAX=5 VRMIN=-4 KE=1 TE=.4 KF=.06 TF1=2 TF2=.4 {NO_SATURATION}",
+    "IEEET2": "TR=.02 KA=80 TA=.05 VRMAX=5 VRMIN=-4 KE=1 TE=.4 KF=.06 TF1=2 TF2=.4 "
+    + NO_SATURATION,
     "ESDC1A": (
         "TR=.02 KA=50 TA=.05 TB=2 TC=.5 VRMAX=5 VRMIN=-4 KE=.8 TE=.6 KF=.08 TF=1.2 SWITCH=0 "
         f"{NO_SATURATION}"

@@ -1,6 +1,7 @@
 """Each machine's H and D, from a recording and a known network."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,18 @@ from scipy import sparse
 
 from gridkoop.arrays import FloatArray
 from gridkoop.calibration.parameter_fit import ParameterFit
+from gridkoop.calibration.terminals import calibrate_plants
+from gridkoop.devices.dyr_writing import rewrite
 from gridkoop.display import Summarised
 from gridkoop.errors import GridkoopError, check_level, listing, warn, within_limit
+from gridkoop.files import PathLike
+from gridkoop.grid.model import GridModel
 from gridkoop.koopman.fitting import weak_form
 from gridkoop.koopman.fitting.runs import Run, typical_step, usable_runs
-from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.public import public
+from gridkoop.recordings.reading import read
+from gridkoop.recordings.terminal_columns import quantity_of
+from gridkoop.system.doubt import half_width
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.trajectory import Trajectory
@@ -33,31 +40,66 @@ class Calibration(Summarised):
     model: Model
     level: float
     warnings: tuple[str, ...]
+    #: From terminal records: for each plant and record, the mismatch `before` and `after`.
+    fits: Any = None
+
+    @public
+    def write_dyr(self, path: PathLike) -> None:
+        """Write the case's dyr file with the estimates. Nothing else in it changes.
+
+        Parameters
+        ----------
+        path : str or path
+            The new file, which must not be the case's own.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("kundur-detailed")
+        >>> run = gk.simulate(model, 4, 1 / 30, fault=gk.Fault(7, 1.0, 0.08, impedance=0.05j))
+        >>> gk.calibrate(model, gk.measure(model, run, 1e-3, machines=[1])).write_dyr("new.dyr")
+        """
+        if not isinstance(self.model, GridModel) or (dyr := self.model.grid.recipe.dyr) is None:
+            raise GridkoopError(f"{self.model.name} has no dyr file to write anew.")
+        rewrite(dyr, self.model.machines, path)
 
 
 @public
 def calibrate(
-    model: Model, data: Trajectory | Iterable[Trajectory], level: float = 0.9
+    model: Model,
+    data: Any,
+    level: float = 0.9,
+    *,
+    prior: float = 0.15,
+    columns: Mapping[str, str] | None = None,
+    base_mva: float = 100.0,
+    workers: int | None = None,
 ) -> Calibration:
-    """Estimate a model's `Model.tunable` parameters from recorded states.
+    """Estimate a model's parameters, from records of its plants' terminals or of its states.
 
-    The fit is in weak form. Intervals come from the noise that the data shows, widened where the
-    model leaves more unexplained than that.
+    Terminal records fit every continuous parameter of each plant that they cover. Runs of every
+    state fit those in `Model.tunable`.
 
     Parameters
     ----------
     model : Model
         The case, whose network is taken as known.
     data : Trajectory or iterable of Trajectory
-        Runs of every state, with no event in them.
+        Terminal records as `validate` takes them; or runs of every state, with no event in them.
     level : float
         The probability of the intervals.
+    prior : float
+        For terminal records, the standard deviation of the logarithm of each parameter of the case.
+    columns, base_mva, workers
+        For terminal records, as in `validate`.
 
     Returns
     -------
     Calibration
         With the tuned ``model``, ``warnings``, and a ``table`` of each parameter's ``case``,
-        ``estimate``, ``low`` and ``high``, in the case's units.
+        ``estimate``, ``low`` and ``high``, in the case's units. From terminal records it also has
+        ``machine``, and whether each is ``determined_by`` the "data", the "prior" or "both";
+        and the model carries its uncertainty into clearing times and modes.
 
     Examples
     --------
@@ -71,6 +113,18 @@ def calibrate(
 
     check_model(model)
     check_level(level)
+    data = (
+        [data]
+        if isinstance(data, Trajectory | str | os.PathLike) or hasattr(data, "columns")
+        else list(data)
+        if isinstance(data, Iterable)
+        else [data]
+    )
+    if model.is_grid and data and (columns or not holds_states(data[0], model)):
+        table, calibrated, fits, doubts = calibrate_plants(
+            model, data, prior, level, columns, base_mva, workers
+        )
+        return Calibration(table, calibrated, level, tuple(map(warn, doubts)), fits)
     if not model.tunable():
         raise GridkoopError(f"{model.name} has no parameters to estimate.")
     x, weights, slopes, noise, overlap = _weak_data(model, data)
@@ -104,6 +158,13 @@ def calibrate(
     )
     share = excess / (np.sqrt(np.mean(target**2, axis=0)) + 1e-300)
     return Calibration(table, tuned, level, tuple(map(warn, _doubts(model, table, share))))
+
+
+def holds_states(data: Any, model: Model) -> bool:
+    """Tell whether some data is of the model's states, or at least not of its terminals."""
+    recording = read(data)
+    terminal = any(quantity_of(channel) in ("vr", "vm") for channel in recording.channels)
+    return not terminal or set(recording.names) >= set(model.state_names)
 
 
 def _weak_data(

@@ -7,13 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gridkoop.casefiles.lone import stand_in_net
 from gridkoop.casefiles.networks import dynamics_beside, load_net
 from gridkoop.casefiles.parser import parse
-from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, CaseFile, Study, read_case_file
+from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, Calibrated, CaseFile, Study, read_case_file
 from gridkoop.devices.plant import MachineChoice
+from gridkoop.devices.unknowns import DRAWS
 from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
 from gridkoop.grid.build import GridOptions, grid_model, with_options
+from gridkoop.grid.model import GridModel
 from gridkoop.network.loads import LoadChoice
 from gridkoop.network.topology import label
 from gridkoop.options import split_options
@@ -36,6 +41,9 @@ def load_case(
     loads: LoadChoice = None,
     skip_unknown: bool = False,
     drop_islands: bool = False,
+    mva: float | None = None,
+    kv: float | None = None,
+    hz: float | None = None,
     **options: Any,
 ) -> Model:
     """Return the model of a registered case, a case file, or a network file.
@@ -59,6 +67,9 @@ def load_case(
         Go on without the dyr file's models that no plugin provides. Every result then says so.
     drop_islands : bool
         Let a trip that cuts off a part of the grid drop that part, in place of being refused.
+    mva, kv, hz : float, optional
+        For a dyr file as the case, which has no network: its machines' rating (100 by default),
+        their base voltage, and the frequency (60).
     **options
         The keyword arguments of a registered case's own factory. The bundled cases take none.
 
@@ -73,7 +84,7 @@ def load_case(
     >>> gk.load_case("wscc9").state_names[:3]
     ['delta_1', 'delta_2', 'delta_3']
     """
-    chosen = GridOptions(machine, typical, dynamics, loads, skip_unknown, drop_islands)
+    chosen = GridOptions(machine, typical, dynamics, loads, skip_unknown, drop_islands, mva, kv, hz)
     model = _load(case, Path(), chosen, options, ())
     for warning in model.warnings:
         warn(warning)
@@ -94,6 +105,8 @@ def _load(
     if not isinstance(case, str | os.PathLike):
         raise GridkoopError(f"A case is a name or a path, not {type(case).__name__}.")
     path = folder / case
+    if path.suffix.lower() not in (".dyr", ".toml") and (chosen.mva or chosen.kv or chosen.hz):
+        raise GridkoopError("mva, kv and hz go with a dyr file that has no network.")
     if is_registered(case) or not (path.suffix or len(Path(case).parts) > 1 or path.is_file()):
         entry, stated = registry().find("cases", str(case))
         model: Model = copy.copy(entry.make(Model, **(stated | options)))
@@ -104,6 +117,9 @@ def _load(
     if len(trail) > _MOST_BASES or path.resolve() in trail:
         raise GridkoopError("Its base leads back to itself, or through too many files.")
     existing_file(path, 10**10)
+    if path.suffix.lower() == ".dyr":
+        net = stand_in_net(path, chosen.mva, chosen.kv, chosen.hz)
+        return grid_model(net, None, "index", replace(chosen, dynamics=path))
     if _is_network(path):
         named = replace(chosen, dynamics=chosen.dynamics or dynamics_beside(path))
         model = grid_model(load_net(path.name, path.parent), None, "index", named)
@@ -119,10 +135,6 @@ def _is_network(path: Path) -> bool:
     """Tell a network's file from a case file, which may have any ending but is TOML."""
     if path.suffix.lower() in (".toml", ".json"):
         return path.suffix.lower() == ".json"
-    if path.suffix.lower() == ".dyr":
-        raise GridkoopError(
-            f"{path.name} holds no network. Name the raw file, and this one as its dynamics."
-        )
     with path.open("rb") as stream:
         opening = stream.read(MAX_BYTES).replace(b"\0", b"")
     return not re.search(rb"(?m)^\W*(network|base)\W*=|^\W*equations\b", opening)
@@ -132,7 +144,15 @@ def _from_file(path: Path, chosen: GridOptions, trail: tuple[Path, ...]) -> Mode
     case = read_case_file(path)
     dynamics = None if case.dynamics is None else path.parent / case.dynamics
     own = GridOptions(
-        case.machine, case.typical, dynamics, case.loads, case.skip_unknown, case.drop_islands
+        case.machine,
+        case.typical,
+        dynamics,
+        case.loads,
+        case.skip_unknown,
+        case.drop_islands,
+        case.mva,
+        case.kv,
+        case.hz,
     )
     # The file's parameters are of its own machines, so another choice of those comes after them.
     first = replace(chosen, machine=None).over(own)
@@ -144,16 +164,29 @@ def _from_file(path: Path, chosen: GridOptions, trail: tuple[Path, ...]) -> Mode
         else:
             model = _from_network(case, path.parent, first)
         model = model.tuned(case.parameters) if case.parameters else model
+    if case.calibration is not None:
+        model = _calibrated(model, case.calibration)
     model.name = case.name or path.stem
     if case.study is not None:
         model.scenario = _scenario(case.study, model)
     return with_options(model, GridOptions(chosen.machine, first.typical))
 
 
+def _calibrated(model: Model, stored: Calibrated) -> Model:
+    if not isinstance(model, GridModel):
+        raise GridkoopError("calibration goes with a grid.")
+    draws = {key: np.array(values) for key, values in stored.draws.items()}
+    if any(len(values) != DRAWS for values in draws.values()):
+        raise GridkoopError(f"calibration: each parameter has {DRAWS} draws.")
+    return model.stating(stored.notes, (*model.warnings, *stored.warnings)).with_doubt(
+        draws, stored.prior
+    )
+
+
 def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
     import sympy
 
-    names = [*equations, *case.parameters]
+    names = [*equations, *case.parameters, *case.inputs]
     for name in names:
         if not re.fullmatch(r"[^\W\d]\w*", name):
             raise GridkoopError(f"'{name}' cannot be a name; use letters, digits and _.")
@@ -168,7 +201,7 @@ def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
         {sympy.Symbol(name): parsed(name, text) for name, text in equations.items()},
         case.equilibrium,
         outputs={name: parsed(name, text) for name, text in case.outputs.items()},
-        **case.model_dump(include={"parameters", "angles", "faults", "limit", "spread"}),
+        **case.model_dump(include={"parameters", "angles", "faults", "limit", "spread", "inputs"}),
     )
 
 
@@ -202,9 +235,9 @@ def _scenario(study: Study, model: Model) -> Scenario:
 
 
 def write_derived_case(
-    path: PathLike, base: str, parameters: dict[str, float], chosen: GridOptions
+    path: PathLike, base: str, chosen: GridOptions, case: Model, fitted: Model
 ) -> None:
-    """Write a case file that is the case `base` with other `parameters`."""
+    """Write a case file that is the case `base` with the parameters and the doubt of `fitted`."""
     import tomli_w
 
     folder = Path(path).resolve().parent
@@ -213,4 +246,16 @@ def write_derived_case(
     content |= {key: value for key, value in vars(chosen).items() if value}
     if chosen.dynamics:
         content["dynamics"] = relative_path(chosen.dynamics, folder)
-    write_atomically(path, tomli_w.dumps(content | {"parameters": parameters}))
+    content["parameters"] = fitted.tunable()
+    if (doubt := fitted.doubt) is not None and doubt.prior is not None and doubt is not case.doubt:
+        content["parameters"] = {k: v for k, v in fitted.parameters().items() if k in doubt.fitted}
+        content["calibration"] = {
+            "prior": doubt.prior,
+            "notes": fitted.notes[len(case.notes) :],
+            "warnings": [text for text in fitted.warnings if text not in case.warnings],
+            "draws": {
+                key: [float(f"{value:.6g}") for value in doubt.values[key]]
+                for key in content["parameters"]
+            },
+        }
+    write_atomically(path, tomli_w.dumps(content))

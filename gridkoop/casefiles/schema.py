@@ -11,7 +11,7 @@ from gridkoop.errors import GridkoopError, unknown
 from gridkoop.files import read_text
 
 FORMAT = 1
-MAX_BYTES = 2_000_000
+MAX_BYTES = 50_000_000
 MAX_EQUATIONS = 1_000
 
 Positive = Annotated[float, Field(gt=0)]
@@ -31,6 +31,15 @@ class Study(_Strict):
     duration: Positive = 3.0
     train_duration: Positive = 0.8
     dt: Positive = 0.005
+
+
+class Calibrated(_Strict):
+    """The doubt that a calibration left: `draws` of what it fitted, and the `prior` on the rest."""
+
+    prior: Annotated[float, Field(gt=0, le=1)]
+    draws: dict[str, list[float]] = {}
+    notes: list[str] = []
+    warnings: list[str] = []
 
 
 class CaseFile(_Strict):
@@ -53,6 +62,10 @@ class CaseFile(_Strict):
     loads: str | list[float] | dict[str, Any] | None = None
     skip_unknown: bool = False
     drop_islands: bool = False
+    calibration: Calibrated | None = None
+    mva: Positive | None = None
+    kv: Positive | None = None
+    hz: Positive | None = None
 
     equations: Annotated[dict[str, str | float], Field(max_length=MAX_EQUATIONS)] | None = None
     equilibrium: dict[str, float] | None = None
@@ -61,13 +74,22 @@ class CaseFile(_Strict):
     faults: dict[str, dict[str, float]] = {}
     angles: list[str] = []
     limit: Positive | None = None
+    inputs: dict[str, float] | list[str] = []
 
 
-_OF_GRIDS = {"machine", "typical", "dynamics", "loads", "skip_unknown", "drop_islands"}
+_OF_GRIDS = {
+    "machine",
+    "typical",
+    "dynamics",
+    "loads",
+    "skip_unknown",
+    "drop_islands",
+    "calibration",
+}
 _OWN_KEYS = {
-    "base": _OF_GRIDS,
+    "base": {*_OF_GRIDS, "mva", "kv", "hz"},
     "network": {"machines", "bus_ids", "frequency_hz", "voltages", *_OF_GRIDS},
-    "equations": {"equilibrium", "outputs", "spread", "faults", "angles", "limit"},
+    "equations": {"equilibrium", "outputs", "spread", "faults", "angles", "limit", "inputs"},
 }
 
 

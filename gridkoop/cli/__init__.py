@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from gridkoop import __version__
-from gridkoop.cli import learning, models, recordings, stability
+from gridkoop.cli import learning, measurements, models, recordings, stability
 from gridkoop.cli.case_options import spelled_out
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
@@ -35,8 +35,9 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "region": stability.region,
     "fit": learning.fit,
     "predict": learning.predict,
-    "estimate": recordings.estimate,
-    "calibrate": recordings.calibrate,
+    "estimate": measurements.estimate,
+    "validate": measurements.validate,
+    "calibrate": measurements.calibrate,
     "assess": recordings.assess,
     "reproduce": learning.reproduce,
 }

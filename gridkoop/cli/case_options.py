@@ -46,6 +46,13 @@ class CaseOptions:
     typical: Annotated[
         bool, Option("--typical", help="Use typical values where machine data is missing.")
     ] = False
+    mva: Annotated[
+        float | None, Option(help="With a dyr file as the case: the machines' rating.")
+    ] = None
+    kv: Annotated[float | None, Option(help="With a dyr file as the case: their base voltage.")] = (
+        None
+    )
+    hz: Annotated[float | None, Option(help="With a dyr file as the case: the frequency.")] = None
 
     def keywords(self) -> dict[str, Any]:
         """Return them as `load_case` takes them."""

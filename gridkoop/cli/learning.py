@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -45,8 +45,11 @@ def study(
         raise GridkoopError("A study has one disturbance: give --deviation or a fault, not both.")
     with progress("Studying") as meter:
         meter.step(f"Building {case}")
+        from gridkoop.grid.model import GridModel
+        from gridkoop.report.plant_study import plant_study_document
         from gridkoop.report.study import study_document
-        from gridkoop.studies.case import run_study
+        from gridkoop.studies.case import run_study, suits_lie
+        from gridkoop.studies.plants import NAME, run_plant_study
         from gridkoop.studies.scenarios import chosen_scenario
 
         model = how.load(case)
@@ -64,10 +67,13 @@ def study(
             "seed": seed,
             "noise": (noise, 5 * noise),
         }
-        result = run_study(
-            model, scenario, list(dict.fromkeys(dictionary or [])), estimator, sampling, meter.step
-        )
-    deliver(study_document(result), json, outputs)
+        names = list(dict.fromkeys(dictionary or []))
+        arguments = scenario, names, estimator, sampling, meter.step
+        if isinstance(model, GridModel) and (NAME in names or not (names or suits_lie(model))):
+            document = plant_study_document(run_plant_study(model, *arguments))
+        else:
+            document = study_document(run_study(model, *arguments))
+    deliver(document, json, outputs)
 
 
 def fit(
@@ -75,8 +81,12 @@ def fit(
     more: o.MoreData = None,
     data: o.Data = None,
     dictionary: Annotated[
-        str, Option(metavar="NAME", help="A dictionary, with any options.")
-    ] = "lie",
+        str | None,
+        Option(
+            metavar="NAME",
+            help="A dictionary, with any options.  [default: lie, or else lie-plants]",
+        ),
+    ] = None,
     estimator: Annotated[
         str | None,
         Option(metavar="NAME", help="An estimator.  [default: generator for files, else edmd]"),
@@ -114,7 +124,10 @@ def fit(
 ) -> None:
     """Learn a model from recordings, or from simulated runs, and save it."""
     import gridkoop as gk
+    from gridkoop.koopman.plants.dictionary import PlantDictionary
+    from gridkoop.recordings.folders import recordings_in
     from gridkoop.report.learned import fit_document
+    from gridkoop.studies.case import suits_lie
 
     files = [*(data or []), *(more or [])]
     with progress("Fitting") as meter:
@@ -126,7 +139,7 @@ def fit(
         model = model.without(trip) if trip else model
         if files:
             training, notes = o.state_files(
-                model,
+                model.driven,
                 files,
                 mappings,
                 window=window,
@@ -141,13 +154,23 @@ def fit(
                 model, runs, model.scenario.train_duration, model.scenario.dt, angle, speed, seed
             )
             notes = [f"No --data was given, so it learned from {runs} simulated runs of the case."]
-        observables = gk.dictionary(dictionary, model)
-        chosen = estimator or ("hankel" if observables.delays else "generator" if files else "edmd")
+        observables = gk.dictionary(
+            dictionary or ("lie" if suits_lie(model) else "lie-plants"), model
+        )
+        by_plant = isinstance(observables, PlantDictionary)
+        chosen = estimator or (
+            "hankel" if observables.delays else "generator" if files or by_plant else "edmd"
+        )
+        # The files of states may hold the phasors too.
+        timing: dict[str, Any] = (
+            {} if measurements else {"time": time, "time_unit": time_unit, "rate": rate}
+        )
+        beside = measurements or (recordings_in(files) if by_plant else None)
         koopman = gk.fit(
             training,
             observables,
             chosen,
-            measurements=[gk.read(file) for file in measurements] if measurements else None,
+            measurements=[gk.read(file, **timing) for file in beside] if beside else None,
         )
         meter.step("Resampling, for intervals")
         for target in targets:
@@ -196,9 +219,10 @@ def predict(
         raise GridkoopError("--at, --map, --time, --rate and the unit flags go with --from.")
     outputs, koopman, origin = checked_outputs(output, [model, source]), gk.load(model), 0.0
     names = koopman.state_names
+    inputs = None
     if source:
         (run,), _ = o.state_files(
-            Signals(names, koopman.space),
+            Signals([*names, *koopman.inputs], koopman.space),
             [source],
             mappings,
             angle_unit=angle_unit,
@@ -218,14 +242,15 @@ def predict(
                 f"The model needs the {delays + 1} samples up to {origin:g} s at steps of "
                 f"{koopman.dt:g} s, and {source} has a gap or another step there."
             )
-        start = run.x[: last + 1] if delays else run.x[last]
+        start = run.x[: last + 1] if delays else run.x[last, : len(names)]
+        inputs = run.window(origin) if koopman.inputs else None
     elif x0:
         start = np.array([o.real(part, "--x0") for part in x0.split(",")])
     else:
         start = koopman.space.centre[: len(names)] + o.deviation_of(deviation or [], names)
     for doubt in koopman.warnings:
         warn(doubt)
-    result = koopman.predict(start, duration, method, band)
+    result = koopman.predict(start, duration, method, band, inputs=inputs)
     result = replace(
         result, t=result.t + origin, diverged_at=result.diverged_at and result.diverged_at + origin
     )

@@ -55,7 +55,7 @@ def lift(
     from gridkoop.lifting import lifted
     from gridkoop.report.lifting import as_latex, lifting_document
 
-    model = how.load(case)
+    model = how.load(case).driven
     equations = model.equations()
     if centred:
         shift = {
@@ -66,7 +66,8 @@ def lift(
             d: equations[x].xreplace(shift)
             for x, d in zip(model.states, model.deviations, strict=True)
         }
-    result = lifted.lift(equations, quadratic)
+    inputs = list(equations)[len(equations) - model.held_inputs :]
+    result = lifted.lift({x: e for x, e in equations.items() if x not in inputs}, quadratic, inputs)
     notes = list(model.notes)
     if check and result.check():
         notes.append("Every equation was proved to be the chain rule's.")
@@ -136,6 +137,14 @@ def simulate(
         list[str] | None,
         Option(metavar="SIGNAL", help="More columns, such as vm_7, 'va_*' or 'efd_*,pm_*'."),
     ] = None,
+    inputs: Annotated[
+        Path | None, Option(metavar="FILE", help="A recording of the case's inputs.")
+    ] = None,
+    learned: o.Learned = None,
+    band: Annotated[
+        float | None,
+        Option(metavar="LEVEL", help="For learned or calibrated plants, add a band, such as 0.9."),
+    ] = None,
     duration: Annotated[float, Option(metavar="SECONDS", help="How long to simulate.")] = 3.0,
     dt: Annotated[float, Option(metavar="SECONDS", help="The step between samples.")] = 0.01,
     pmu: Annotated[
@@ -154,16 +163,17 @@ def simulate(
     from gridkoop.koopman.state_space import StateSpace
     from gridkoop.report.learned import sheet, simulation_document
     from gridkoop.studies.scenarios import default_scenario, describe
+    from gridkoop.system.doubt import with_learned
 
-    outputs = checked_outputs(output, [case])
+    outputs = checked_outputs(output, [case, learned, inputs])
     checked_outputs([pmu] if pmu else None, [case], [".csv"])
     if pmu and pmu.resolve() in map(Path.resolve, outputs):
         raise GridkoopError(f"{pmu} is named by both --pmu and --output.")
-    model = how.load(case)
+    model = with_learned(how.load(case), None if learned is None else gk.load(learned))
     events = _events(opened or [], load_step or [], trip_machine or [], set_point or [], start)
     away = o.deviation_of(deviation, model.state_names) if deviation else None
     scenario = gk.Scenario(None if fault is None else gk.Fault(fault), away)
-    if not (fault or away or events):
+    if not (fault or away or events or inputs):
         scenario = default_scenario(model)
     if base := scenario.fault:
         lasting = base.duration if clear is None else clear
@@ -175,9 +185,20 @@ def simulate(
         )
     x0 = None if scenario.deviation is None else model.centre + scenario.deviation
     signals = [name.strip() for item in record or () for name in item.split(",")]
-    run = gk.simulate(model, duration, dt, x0, scenario.fault, events, record=signals)
+    run = gk.simulate(
+        model,
+        duration,
+        dt,
+        x0,
+        scenario.fault,
+        events,
+        record=signals,
+        inputs=None if inputs is None else gk.read(inputs),
+        band=band,
+    )
     what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
     what += [f"{len(events)} switching event(s)"] if events else []
+    what += [f"the inputs of {inputs.name}"] if inputs else []
     document = simulation_document(run, StateSpace.of(model), " and ".join(what))
     if pmu:
         write_atomically(pmu, as_csv(sheet(gk.measure(model, run, noise, seed))))
@@ -195,6 +216,7 @@ def modes(
     trip: Annotated[
         str | None, Option(metavar="A-B[:N]", help="A line or transformer that is open.")
     ] = None,
+    learned: o.Learned = None,
     real: Annotated[
         bool, Option("--real", help="Include the modes that do not oscillate.")
     ] = False,
@@ -205,12 +227,13 @@ def modes(
     plugin: o.Plugins = None,
 ) -> None:
     """List the small-signal modes, with the machines that take part in each."""
+    import gridkoop as gk
     from gridkoop.report.modes import modes_document
 
-    outputs = checked_outputs(output, [case])
+    outputs = checked_outputs(output, [case, learned])
     with progress("Linearising") as meter:
         model = how.load(case)
         meter.step(f"Finding the modes of {len(model.states):,} states")
         model = model.without(trip) if trip else model
-        table = model.modes(real)
+        table = model.modes(real, learned=None if learned is None else gk.load(learned))
     deliver(modes_document(model, table), json, outputs)

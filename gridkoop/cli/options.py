@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gridkoop.errors import GridkoopError
+from gridkoop.errors import GridkoopError, unknown
 from gridkoop.registry import register
 
 if TYPE_CHECKING:
@@ -18,6 +18,8 @@ def _register(files: list[Path] | None) -> list[Path] | None:
         register(file)
     return files
 
+
+FAILED = 1  # the exit status when a condition of --fail-on is met
 
 Case = Annotated[
     str,
@@ -44,6 +46,7 @@ Estimator = Annotated[str | None, Option(metavar="NAME", help="An estimator, wit
 Method = Annotated[
     str, Option(metavar="relift|linear", help="Lift anew at each step, or use the linear operator.")
 ]
+Learned = Annotated[Path | None, Option(metavar="FILE", help="A model saved by gridkoop fit.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
 Runs = Annotated[int, Option(help="Number of simulated training runs.")]
 Angle = Annotated[float, Option(help="Training runs start within this many rad of equilibrium.")]
@@ -80,9 +83,7 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
 
-Data = Annotated[
-    list[Path] | None, Option("--data", metavar="FILE...", help="Recordings of the states.")
-]
+Data = Annotated[list[Path] | None, Option("--data", metavar="FILE...", help="Recordings.")]
 MoreData = Annotated[list[Path] | None, Argument(metavar="", hidden=True)]
 OpenInData = Annotated[
     str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
@@ -120,6 +121,14 @@ def pairs(items: Sequence[str] | None, flag: str, last: bool = False) -> dict[st
             raise GridkoopError(f"{flag} takes NAME=VALUE, not '{item}'.")
         found[key.strip()] = value.strip()
     return found
+
+
+def conditions(items: Sequence[str] | None, known: Sequence[str]) -> set[str]:
+    """Return the conditions that --fail-on names."""
+    named = {part.strip() for item in items or () for part in item.split(",")}
+    for condition in sorted(named.difference(known)):
+        raise unknown("condition", condition, known)
+    return named
 
 
 def real(text: str, flag: str) -> float:

@@ -1,164 +1,20 @@
-"""Commands on recorded files: estimate, calibrate, assess."""
+"""The command on recordings alone: assess."""
 
-import zipfile
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from gridkoop.cli import options as o
-from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.terminal import (
-    FORMATS,
     checked_outputs,
     complain,
-    default_name,
     deliver,
     progress,
-    tell,
 )
-from gridkoop.errors import GridkoopError, listing, unknown, warn
+from gridkoop.errors import GridkoopError
 
-FAILED = 1
 _CONDITIONS = ("unstable", "undetermined", "poor-damping", "unreadable")
-
-
-def estimate(
-    model: Annotated[
-        str,
-        Argument(
-            metavar="MODEL", help="A model saved by gridkoop fit, or a case to learn one from."
-        ),
-    ],
-    file: Annotated[Path, Argument(metavar="FILE", help="PMU measurements, in pu on 100 MVA.")],
-    noise: Annotated[float, Option(help="Their noise, as a standard deviation in pu.")] = 0.01,
-    method: o.Method = "relift",
-    robust: Annotated[
-        bool, Option("--robust/--plain", help="Down-weight outliers, or not.")
-    ] = True,
-    window: o.Window = None,
-    mappings: o.Mappings = None,
-    time: o.TimeColumn = None,
-    time_unit: o.TimeUnit = None,
-    rate: o.Rate = None,
-    *,
-    how: CaseOptions,
-    output: o.Outputs = None,
-    json: o.Json = False,
-    plugin: o.Plugins = None,
-) -> None:
-    """Estimate the states from PMU measurements, with bands."""
-    import gridkoop as gk
-    from gridkoop.recordings.cleaning import cleaned
-    from gridkoop.recordings.states import match_columns
-    from gridkoop.report.learned import estimate_document
-
-    outputs = checked_outputs(
-        output or [default_name("estimate", file.stem, ".html")], [model, file]
-    )
-    recording = cleaned(gk.read(file, time=time, time_unit=time_unit, rate=rate))
-    notes = [*recording.notes, *map(warn, recording.warnings)]
-    with progress("Estimating"):
-        if model.endswith(".gk") or zipfile.is_zipfile(model):
-            if how != CaseOptions():
-                raise GridkoopError(
-                    "--machine, --typical and the like go with a case, not a saved model."
-                )
-            koopman = gk.load(model)
-        else:
-            case = how.load(model)
-            training = gk.sample(case, duration=case.scenario.train_duration, dt=case.scenario.dt)
-            koopman = gk.fit(training, gk.dictionary("lie", case), "generator")
-            notes.append(
-                "The model was learned from simulated runs of the case, with lie and generator."
-            )
-        kalman = gk.KalmanFilter(koopman, noise, method, robust)
-        found = match_columns(recording, kalman.channels, o.pairs(mappings, "--map"))
-        if not found:
-            raise GridkoopError(
-                f"{file} has {listing(recording.names, 4)}, and the model knows "
-                f"{listing(kalman.channels, 6)}. Match them with --map CHANNEL=COLUMN."
-            )
-        for channel in (recording.channels[k] for k in found.values()):
-            if channel.stated and channel.unit != "pu" and koopman.space.is_grid:
-                raise GridkoopError(
-                    f"'{channel.name}' is in {channel.unit}, and the filter takes pu on 100 MVA."
-                )
-        if unused := [name for k, name in enumerate(recording.names) if k not in found.values()]:
-            notes.append(
-                f"Columns that are no channel of the model were left out: {listing(unused, 6)}."
-            )
-        part = recording if window is None else recording.window(*window)
-        result = kalman.run(gk.Trajectory(part.t, part.x[:, list(found.values())], list(found)))
-    rank = kalman.observability_rank(list(found)) if method == "linear" else None
-    deliver(estimate_document(result, koopman.space, notes, rank), json, outputs)
-
-
-def calibrate(
-    case: o.Case,
-    more: o.MoreData = None,
-    data: o.Data = None,
-    window: o.Window = None,
-    mappings: o.Mappings = None,
-    angle_unit: o.AngleUnit = None,
-    speed_unit: o.SpeedUnit = None,
-    time: o.TimeColumn = None,
-    time_unit: o.TimeUnit = None,
-    rate: o.Rate = None,
-    trip: o.OpenInData = None,
-    *,
-    how: CaseOptions,
-    output: Annotated[
-        list[Path] | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help=(
-                "The .toml case file to write, or a .html, .json or .csv file.  [default: "
-                "calibrated-CASE.toml]"
-            ),
-        ),
-    ] = None,
-    json: o.Json = False,
-    plugin: o.Plugins = None,
-) -> None:
-    """Estimate each machine's H and D from a recording, and write a case file."""
-    import gridkoop as gk
-    from gridkoop.casefiles.load import write_derived_case
-    from gridkoop.grid.build import GridOptions
-    from gridkoop.report.stability import calibration_document
-
-    if not (files := [*(data or []), *(more or [])]):
-        raise GridkoopError("Name the recording with --data FILE.")
-    model = how.load(case)
-    outputs = checked_outputs(
-        output or [default_name("calibrated", model.name, ".toml")],
-        [case, *files],
-        [".toml", *FORMATS],
-    )
-    model = model.without(trip) if trip else model
-    runs, _ = o.state_files(
-        model,
-        files,
-        mappings,
-        window=window,
-        angle_unit=angle_unit,
-        speed_unit=speed_unit,
-        time=time,
-        time_unit=time_unit,
-        rate=rate,
-    )
-    result = gk.calibrate(model, runs)
-    cases = [path for path in outputs if path.suffix.lower() == ".toml"]
-    for path in cases:
-        write_derived_case(path, case, result.model.tunable(), GridOptions(**how.keywords()))
-        tell(f"Wrote {path}")
-    deliver(
-        calibration_document(model.name, result),
-        json,
-        [path for path in outputs if path not in cases],
-    )
 
 
 def assess(
@@ -211,9 +67,7 @@ def assess(
     from gridkoop.report.assessment import assessment_document
     from gridkoop.studies.folder import assess_files
 
-    conditions = {part.strip() for item in fail_on or () for part in item.split(",")}
-    for condition in sorted(conditions.difference(_CONDITIONS)):
-        raise unknown("condition", condition, _CONDITIONS)
+    conditions = o.conditions(fail_on, _CONDITIONS)
     # Reports of an earlier run may lie in a folder; a CSV there could as well be a recording.
     files = recordings_in(
         paths,
@@ -247,7 +101,7 @@ def assess(
     met = {item.result.verdict if item.result else "unreadable" for item in ranked}
     met |= {"poor-damping" for item in ranked if item.result and item.result.poorly_damped}
     if met & conditions:
-        raise Exit(FAILED)
+        raise Exit(o.FAILED)
 
 
 def _is_own_table(path: Path) -> bool:

@@ -11,14 +11,12 @@ from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progre
 from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import cache_folder
 
-Learned = Annotated[Path | None, Option(metavar="FILE", help="A model saved by gridkoop fit.")]
-
 
 def cct(
     case: o.Case,
     bus: o.FaultBus = None,
     trip: o.Trip = None,
-    learned: Learned = None,
+    learned: o.Learned = None,
     impedance: o.Impedance = "0.0001j",
     limit: o.Limit = None,
     horizon: o.Horizon = 5.0,
@@ -80,6 +78,7 @@ def screen(
             help="A table with columns bus and trip.  [default: every line, at each end]",
         ),
     ] = None,
+    learned: o.Learned = None,
     limit: o.Limit = None,
     horizon: o.Horizon = 5.0,
     longest: o.Longest = 1.0,
@@ -103,12 +102,13 @@ def screen(
     import gridkoop as gk
     from gridkoop.report.stability import screen_document
 
-    outputs = checked_outputs(output, [case, contingencies, journal])
+    outputs = checked_outputs(output, [case, contingencies, journal, learned])
     with progress("Screening") as meter:
         model = how.load(case)
         table = gk.screen(
             model,
             contingencies,
+            learned=None if learned is None else gk.load(learned),
             workers=workers,
             scheduler=scheduler,
             journal=journal or _journal_folder(),
@@ -123,7 +123,7 @@ def screen(
 
 def region(
     case: o.Case,
-    learned: Learned = None,
+    learned: o.Learned = None,
     states: Annotated[
         tuple[str, str] | None,
         Option(metavar="X Y", help="The two states.  [default: the first angle and speed]"),
@@ -147,6 +147,7 @@ def region(
     import gridkoop as gk
     from gridkoop.report.stability import region_document
     from gridkoop.stability.learned import check_match
+    from gridkoop.system.doubt import with_learned
 
     model = how.load(case)
     outputs = checked_outputs(
@@ -154,8 +155,10 @@ def region(
     )
     model = model.without(trip) if trip else model
     systems: dict[str, gk.Model | gk.KoopmanModel] = {"simulator": model}
-    if learned is not None:
-        systems["learned"] = koopman = gk.load(learned)
+    if learned is not None and (koopman := gk.load(learned)).by_plant:
+        systems["learned"] = with_learned(model, koopman)
+    elif learned is not None:
+        systems["learned"] = koopman
         check_match(model, koopman)
         for doubt in koopman.doubts:
             warn(doubt)

@@ -50,6 +50,11 @@ class Program:
         execute(self.setup, memory)
         return replace(self, memory=memory)
 
+    def with_constants(self, first: int, values: FloatArray) -> "Program":
+        """Return this program with its inputs from `first` on fixed: alike, or one row a lane."""
+        each = np.broadcast_to(values, (self.lanes, values.shape[-1])).T.ravel()
+        return self.patched(first * self.lanes + np.arange(each.size), each)
+
     def __call__(self, points: FloatArray) -> FloatArray:
         """Evaluate at `points` (samples, inputs); the result is (samples, outputs)."""
         from gridkoop.compiled.kernels import evaluate
@@ -195,14 +200,17 @@ class Run:
         return sorted(needed)
 
 
-def assemble(tape: Tape, lanes: int = 1, matrix: Any = None) -> Program:
-    """Return the program of one tape, followed, on one lane, by a CSR `matrix` if given."""
+def assemble(tape: Tape, lanes: int = 1, matrix: Any = None, steady: int = 0) -> Program:
+    """Return the program of one tape, followed, on one lane, by a CSR `matrix` if given.
+
+    The last `steady` inputs are constants, to be set by `with_constants`.
+    """
     assembler, outputs = Assembler(tape.inputs, lanes), len(tape.outputs)
     result = assembler.reserve(outputs * lanes)
     targets = range(result, result + outputs * lanes, lanes)
     run = Run(assembler, tape, lanes)
     for slot in range(tape.inputs):
-        run.bind(slot, slot * lanes)
+        run.bind(slot, slot * lanes, slot >= tape.inputs - steady)
     run.outputs(range(outputs), targets)
     if matrix is None:
         return assembler.finish(result, outputs)

@@ -28,6 +28,7 @@ ID, IQ, VD, VQ, V, P, Q = map(port_symbol, TERMINAL)
 DERIVED = {V: sympy.sqrt(VD**2 + VQ**2), P: VD * ID + VQ * IQ, Q: VQ * ID - VD * IQ}
 #: What the network returns to a source: a generator's current, or a converter's voltage.
 RESPONSE = ("@real part", "@imag part")
+_SHARED = ("ws", "mbase")
 _NEEDS = {"generator": ("delta", "ed", "eq", "r", "x"), "converter": ("pll", "id", "iq")}
 
 Values = Mapping[str, Any]
@@ -48,7 +49,8 @@ class DeviceType:
     #: A first guess at each state, and at each port that is a set point.
     guesses: dict[str, float] = field(default_factory=dict)
     limits: tuple[Limit, ...] = ()
-    conditions: tuple[sympy.Expr, ...] = ()
+    #: What is zero at the start, each with any set point that it gives.
+    conditions: tuple[tuple[sympy.Expr, str | None], ...] = ()
     remarks: tuple[str, ...] = ()
     #: Of a source: from values and terminal phasors, its whole start if `exact`, or else guesses.
     start: Callable[[Values, complex, complex], dict[str, float]] | None = None
@@ -112,10 +114,12 @@ class DeviceType:
 
 
 @contextmanager
-def blamed(what: str, plugin: str) -> Iterator[None]:
+def blamed(what: str, plugin: str, but: Any = ()) -> Iterator[None]:
     """Report whatever goes wrong in a plugin's own code under its name."""
     try:
         yield
+    except but:
+        raise
     except Exception as error:
         raise GridkoopError(f"The {what} of plugin '{plugin}' failed: {describe(error)}") from error
 
@@ -138,8 +142,8 @@ class DeviceModel:
         }
         self._forms: list[tuple[tuple[Any, ...], dict[Any, bool], DeviceType]] = []
 
-    def _blamed(self) -> Any:
-        return blamed(f"device '{self.name}'", self._plugin)
+    def _blamed(self, but: Any = ()) -> Any:
+        return blamed(f"device '{self.name}'", self._plugin, but)
 
     def infinite(self, values: Values) -> bool:
         with self._blamed():
@@ -155,23 +159,24 @@ class DeviceModel:
             if others == flags and all(decide(q) == answer for q, answer in answers.items()):
                 return known
         answers = {}
+        d = Diagram(self.prefix, lambda q: answers.setdefault(q, decide(q)))
+        with self._blamed(but=GridkoopError):  # which is about the data
+            given = self.device.diagram(d, self._symbols(values))
         with self._blamed():
-            drawn = self._drawn(values, lambda q: answers.setdefault(q, decide(q)))
+            drawn = self._drawn(d, given)
             drawn.tape  # noqa: B018 - a fault in it is the plugin's
         self._forms.append((flags, answers, drawn))
         return drawn
 
-    def _drawn(self, values: Values, decide: Callable[[Any], bool]) -> DeviceType:
+    def _symbols(self, values: Values) -> SimpleNamespace:
+        p = {name: sympy.Symbol(name) for name in _SHARED}
+        for name, parameter in self.parameters.items():
+            key = self.prefix + name
+            p[name] = sympy.Symbol(key) if parameter.continuous else values[key]
+        return SimpleNamespace(**p)
+
+    def _drawn(self, d: Diagram, given: Mapping[str, Any]) -> DeviceType:
         named = {self.prefix + name: parameter for name, parameter in self.parameters.items()}
-        p = {
-            key.removeprefix(self.prefix): sympy.Symbol(key)
-            if parameter.continuous
-            else values[key]
-            for key, parameter in named.items()
-        }
-        d = Diagram(self.prefix, decide)
-        shared = {name: sympy.Symbol(name) for name in ("ws", "mbase")}
-        given = self.device.diagram(d, SimpleNamespace(**shared | p))
         signals = {name: as_expression(e, f"its signal {name}") for name, e in given.items()}
         if undrawn := [name for name in d.guesses if name not in d.derivatives]:
             raise GridkoopError(f"no block gives its state {listing(undrawn)}.")
@@ -186,7 +191,7 @@ class DeviceModel:
             self.name,
             self.role,
             named,
-            (*(key for key, parameter in named.items() if parameter.continuous), *shared, *slack),
+            (*(key for key, parameter in named.items() if parameter.continuous), *_SHARED, *slack),
             {name: d.derivatives[name].xreplace(loops) for name in d.guesses},
             {name: loops.get(port_symbol(name), e.xreplace(loops)) for name, e in signals.items()},
             {name: default for name, default in d.defaults.items() if name not in fed_back},
@@ -199,7 +204,7 @@ class DeviceModel:
                 )
                 for k in d.limits
             ),
-            tuple(condition.xreplace(loops) for condition in d.conditions),
+            tuple((condition.xreplace(loops), gives) for condition, gives in d.conditions),
             tuple(d.remarks),
             self._angle if self.role in SOURCES else None,
         )

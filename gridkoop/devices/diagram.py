@@ -52,7 +52,7 @@ class Diagram:
         self.defaults: dict[str, float | None] = {}
         self.set_points: dict[str, float] = {}
         self.limits: list[Limit] = []
-        self.conditions: list[sympy.Expr] = []
+        self.conditions: list[tuple[sympy.Expr, str | None]] = []
         self.remarks: list[str] = []
 
     def holds(self, condition: Any) -> bool:
@@ -82,9 +82,12 @@ class Diagram:
         self.set_points[name] = guess
         return self.port(name)
 
-    def at_start(self, signal: Signal, value: Signal) -> None:
-        """State a value at the start, where equilibrium alone leaves it open."""
-        self.conditions.append(sympy.sympify(signal - value, strict=True))
+    def at_start(self, signal: Signal, value: Signal, gives: str | None = None) -> None:
+        """State a value at the start, where equilibrium alone leaves it open.
+
+        If that `gives` a set point which is in truth a parameter, a learned value overrules it.
+        """
+        self.conditions.append((sympy.sympify(signal - value, strict=True), gives))
 
     def state(self, name: str, guess: float = 1.0) -> Signal:
         """Read a state before its block is drawn, and `guess` where it starts."""

@@ -16,10 +16,10 @@ from gridkoop.compiled.tape import record
 from gridkoop.devices.device import SOURCES
 from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ, DeviceType
 from gridkoop.devices.diagram import TERMINAL, port_symbol
+from gridkoop.devices.open_plant import PHASORS
 from gridkoop.devices.plant_type import PlantType
 from gridkoop.switches import unlimited
 
-_PHASORS = ("real V", "imag V", "real I", "imag I")
 _BEYOND = 1e-9
 _MARGIN = 1e-4  # beyond a widened limit, so that the linearisation does not straddle it
 
@@ -47,7 +47,7 @@ def equilibrate(starts: Sequence[Start]) -> None:
         found = source.start(values, start.voltage, start.current)
         values |= {f"@{name}" if name in source.ports else name: x for name, x in found.items()}
         parts = (start.voltage.real, start.voltage.imag, start.current.real, start.current.imag)
-        values |= dict(zip(_PHASORS, parts, strict=True))
+        values |= dict(zip(PHASORS, parts, strict=True))
     for depth in range(max(len(start.plant_type.devices) for start in starts)):
         groups: dict[tuple[DeviceType, frozenset[str]], list[Start]] = defaultdict(list)
         for start in starts:
@@ -72,16 +72,17 @@ class _Problem:
         ports = [f"@{name}" for name in device.ports if name not in TERMINAL]
         self._unknown = [*device.derivatives, *(name for name in ports if name not in known)]
         self._given = [*device.constants, *sorted(known)]
-        residuals = [*device.derivatives.values(), *device.conditions]
+        residuals = [*device.derivatives.values()]
+        residuals += [e for e, gives in device.conditions if f"@{gives}" not in known]
         residuals += [e - port_symbol(n) for n, e in device.signals.items() if f"@{n}" in known]
         if device.role in SOURCES:
-            angle, (vr, vi, ir, ii) = sympy.Symbol(device.angle), map(sympy.Symbol, _PHASORS)
+            angle, (vr, vi, ir, ii) = sympy.Symbol(device.angle), map(sympy.Symbol, PHASORS)
             sin, cos = sympy.sin(angle), sympy.cos(angle)
             aliases = {VD: vr * sin - vi * cos, VQ: vr * cos + vi * sin}
             aliases |= {ID: ir * sin - ii * cos, IQ: ir * cos + ii * sin, **DERIVED}
             residuals += [e - symbol for symbol, e in device.stator.items()]
             terminal = {name: port_symbol(name) for name in TERMINAL}
-            self._given += _PHASORS
+            self._given += PHASORS
         inputs = list(map(sympy.Symbol, (*self._unknown, *self._given)))
 
         def program(expressions: Sequence[sympy.Expr]) -> Program:

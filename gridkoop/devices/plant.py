@@ -24,7 +24,7 @@ from gridkoop.network.topology import label
 MachineChoice = str | Mapping[Any, str] | None
 #: The machine, its device, the kind of fault, and its size.
 DataFault = tuple[str, str, str, str]
-_SAME_REACTANCE = 0.01
+_SAME_REACTANCE, _OVERLOAD = 0.01, 1.5
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,19 @@ class Plant:
     models: tuple[MachineModel | DeviceModel, ...]
     plant_type: PlantType
     values: dict[str, Any]
+    #: Values for set points that would otherwise be worked out.
+    pinned: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def size(self) -> float:
         """The machine's base as a multiple of the system's."""
         return self.site.rating_mva / BASE_MVA
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The `values` that do not depend on the operating point."""
+        own = {name: self.values[name] for name in ("ws", "mbase", *self.plant_type.parameters)}
+        return own | {f"@{name}": value for name, value in self.pinned.items()}
 
     @property
     def impedance(self) -> complex:
@@ -112,16 +120,17 @@ def compose(
 
 
 def at_rest(
-    plants: Sequence[Plant], phasors: Mapping[int, tuple[float, float]]
+    plants: Sequence[Plant], phasors: Mapping[int, tuple[float, float]], same_form: bool = False
 ) -> tuple[list[Plant], list[DataFault]]:
-    """Return the plants with the states and set points that their parameters call for."""
+    """Return the plants with the states and set points that their parameters call for.
+
+    Those may call for other blocks too, unless each is to keep the `same_form`.
+    """
     starts = []
     for plant in plants:
-        kept = ("ws", "mbase", *plant.plant_type.parameters)
-        values = {name: plant.values[name] for name in kept}
-        kind = plant_type(tuple(_form(model, values) for model in plant.models))
+        values, kind = plant.parameters, plant.plant_type if same_form else form_of(plant)
         starts.append(
-            Start(kind, values, *_terminal(plant.site, cmath.rect(*phasors[plant.site.node])), [])
+            Start(kind, values, *terminal_of(plant.site, cmath.rect(*phasors[plant.site.node])), [])
         )
     equilibrate(starts)
     rested, faults = [], []
@@ -134,7 +143,12 @@ def at_rest(
     return rested, faults
 
 
-def _terminal(site: Site, voltage: complex) -> tuple[complex, complex]:
+def form_of(plant: Plant) -> PlantType:
+    """Return the type that a plant's parameters call for."""
+    return plant_type(tuple(_form(model, plant.values, plant.site) for model in plant.models))
+
+
+def terminal_of(site: Site, voltage: complex) -> tuple[complex, complex]:
     """Return the voltage and current, on the machine's base, behind any step-up transformer."""
     current = (site.power / voltage).conjugate() * BASE_MVA / site.rating_mva * site.source.ratio
     return voltage / site.source.ratio + site.source.step_up * current, current
@@ -148,8 +162,13 @@ def _infinite(site: Site, magnitude: float, angle: float) -> InfiniteSource:
     return InfiniteSource(site, behind, impedance, angle + cmath.phase(behind / voltage))
 
 
-def _form(model: MachineModel | DeviceModel, values: Mapping[str, Any]) -> DeviceType:
-    return model.form if isinstance(model, MachineModel) else model.form(values)
+def _form(model: MachineModel | DeviceModel, values: Mapping[str, Any], site: Site) -> DeviceType:
+    if isinstance(model, MachineModel):
+        return model.form
+    try:
+        return model.form(values)
+    except GridkoopError as error:
+        raise GridkoopError(f"{model.name} of machine {site.name}: {error}") from error
 
 
 def reported(faults: Sequence[DataFault]) -> list[str]:
@@ -212,12 +231,12 @@ class _Builder:
         self, site: Site, source: MachineModel | DeviceModel, values: dict[str, Any]
     ) -> Plant:
         """Add each control whose inputs are there, and whose output is read."""
-        models, forms = [source], [_form(source, values)]
+        models, forms = [source], [_form(source, values, site)]
         for entered in site.records:
             if entered.role not in SOURCES:
                 values |= entered.values
                 models.append(entered.model)
-                forms.append(_form(entered.model, values))
+                forms.append(_form(entered.model, values, site))
         while unjoined := next(
             filter(None, (_unjoined(k, forms) for k in range(1, len(forms)))), None
         ):
@@ -225,6 +244,14 @@ class _Builder:
             self.faults.append((site.name, forms[position].name, f"it is left out, as {why}", ""))
             del models[position], forms[position]
         plant = Plant(site, (*models,), plant_type((*forms,)), values)
+        if (
+            site.records
+            and site.source.rating_mva > 0
+            and (load := abs(site.power) / plant.size) > _OVERLOAD
+        ):
+            self.faults.append(
+                (site.name, forms[0].name, "its output is far above its MBASE", f"{load:.2g} times")
+            )
         own, stated = plant.impedance.imag, site.source.impedance.imag
         if isinstance(source, DeviceModel) and own and abs(stated / own - 1) > _SAME_REACTANCE:
             self._differing.append(f"{site.name} ({own:g} for {stated:g})")

@@ -8,6 +8,7 @@ import sympy
 from gridkoop.devices.device_type import DERIVED, ID, IQ, DeviceType
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.lifting.structure import generic_value, with_generic_coefficients
+from gridkoop.switches import unlimited
 
 #: The currents where they stand outside any nonlinear function.
 GENERIC_CURRENTS = sympy.Symbol("@id generic"), sympy.Symbol("@iq generic")
@@ -29,8 +30,20 @@ class PlantType:
         own = [n for n in self.source.constants if n not in (*self.parameters, "ws")]
         #: What a `SetPointStep` can change.
         self.set_points = [*self.held, *own * self.source.exact]
+        #: The set points that are parameters, of which a rule gives a value.
+        self.worked_out = [name for d in devices for _, name in d.conditions if name]
         self.rotates = self.source.role == "generator"
         self.limited = any(device.limits for device in devices)
+
+    @cached_property
+    def limit_parameters(self) -> set[str]:
+        """The parameters that act only through the bounds of limits."""
+        forms = (e for d in self.devices for e in (*d.derivatives.values(), *d.signals.values()))
+        free = {symbol.name for e in forms for symbol in unlimited(e).free_symbols}
+        bounds = (bound for d in self.devices for limit in d.limits for bound in limit.bounds)
+        return {
+            s.name for bound in bounds for s in bound.free_symbols
+        } & self.parameters.keys() - free
 
     @cached_property
     def signals(self) -> dict[sympy.Symbol, sympy.Expr]:

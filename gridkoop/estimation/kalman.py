@@ -103,6 +103,11 @@ class KalmanFilter:
             raise GridkoopError(
                 f"A filter needs a KoopmanModel from fit, not {type(koopman).__name__}."
             )
+        if koopman.by_plant or koopman.inputs:
+            raise GridkoopError(
+                "This filter takes a model of a whole system with no inputs. For plants, use "
+                "estimate."
+            )
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         self._koopman, self._robust = koopman, robust

@@ -28,6 +28,10 @@ class GridOptions:
     loads: LoadChoice = None
     skip_unknown: bool = False
     drop_islands: bool = False
+    #: What a dyr file with no network does not say.
+    mva: float | None = None
+    kv: float | None = None
+    hz: float | None = None
 
     def over(self, other: "GridOptions") -> "GridOptions":
         """Return these options, with the `other`'s where these say nothing."""
@@ -150,8 +154,16 @@ def with_options(model: Model, options: GridOptions) -> Model:
         rebuilt.scenario = replace(model.scenario, deviation=deviation)
     if options.dynamics is not None:
         return rebuilt
+    if (doubt := model.doubt) is not None and options.machine is None:
+        said = [
+            note
+            for note in model.notes
+            if note not in rebuilt.notes and not note.startswith("Loads are")
+        ]
+        rebuilt = rebuilt.stating(said, model.warnings)
     new, original = rebuilt.parameters(), model.original_parameters
     tuned = model.parameters().items()
-    return rebuilt.tuned(
+    rebuilt = rebuilt.tuned(
         {key: value for key, value in tuned if key in new and value != original[key]}
     )
+    return rebuilt if doubt is None or options.machine else rebuilt.stating(doubt=doubt)

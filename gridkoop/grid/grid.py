@@ -92,7 +92,7 @@ class Grid:
         held = [(n, angle[n]) for n in self._fixed if n in self._island]
         held += [(source.site.node, source.angle) for source in self._infinite]
         self._references = [(node, float(value - group[node])) for node, value in held]
-        if placed.slacks:
+        if placed.slacks and not flow.net.get("no_network"):
             buses = listing(dict.fromkeys(topology.labels[slack.bus] for slack in placed.slacks))
             fleet.notes.append(f"Bus {buses} is an infinite bus: a slack with no machine data.")
         if self._infinite:
@@ -194,6 +194,11 @@ class Grid:
         other._connect(admittance, loads, plants, factors)
         return other
 
+    def terminal_kv(self, plant: Plant) -> float | None:
+        """Return the base voltage of a plant's terminal, if the case states it."""
+        kv = float(self.flow.net.bus.vn_kv[plant.site.source.bus])
+        return None if kv == 1 or plant.site.source.step_up else kv
+
     def machine(self, name: object) -> int:
         """Return a plant's position, by its name or by `<bus>_<id>`."""
         for k, plant in enumerate(self.plants):
@@ -209,6 +214,10 @@ class Grid:
 
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
         """Return `state` with `events` in force as well."""
+        if self.flow.net.get("no_network"):
+            raise GridkoopError(
+                "A dyr file alone has no network to disturb. Name the raw file as the case."
+            )
         opened, shunts, stopped = list(state.opened), list(state.shunts), set(state.stopped)
         steps, loose = dict(state.steps), state.loose
         for event in events:

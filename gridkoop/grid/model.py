@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 from collections import Counter
@@ -15,7 +16,8 @@ import sympy
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
-from gridkoop.devices.plant import at_rest
+from gridkoop.devices.plant import DataFault, Plant, at_rest
+from gridkoop.devices.unknowns import Unknowns
 from gridkoop.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.grid.assembly import Simulator, build_simulator, state_layout
 from gridkoop.grid.grid import Grid, Switching
@@ -24,6 +26,7 @@ from gridkoop.grid.symbolic import Symbolic, coupled_pairs
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
 from gridkoop.system.calculus import find_equilibrium
+from gridkoop.system.doubt import Doubt
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.recorder import Recorder
@@ -47,7 +50,7 @@ class GridModel(Model):
         self.grid, self.name, self.channels = grid, name, tuple(channels)
         self.machines, self.notes, self.frequency_hz = grid.plants, grid.notes, grid.frequency_hz
         self.switching, self._layout = Switching(), state_layout(self.machines)
-        self._states = tuple(sympy.Symbol(self._named(s, i)) for i, s in self._layout)
+        self._states = tuple(sympy.Symbol(self.named(s, i)) for i, s in self._layout)
         self.angles, self.speeds = self._positions("delta"), self._positions("omega")
         self.speed_angles = np.array([i for i, s in self._layout if s == "omega"], np.int64)
         self.units = tuple(_UNITS.get(state, "pu") for _, state in self._layout)
@@ -90,7 +93,7 @@ class GridModel(Model):
         said = f"Some plants do not start at equilibrium, and move with no disturbance: {moving}."
         return (said,) if worst else ()
 
-    def _named(self, quantity: str, machine: int) -> str:
+    def named(self, quantity: str, machine: int) -> str:
         return (
             quantity if self.grid.recipe.plain else f"{quantity}_{self.machines[machine].site.name}"
         )
@@ -107,6 +110,10 @@ class GridModel(Model):
     @property
     def machine_names(self) -> list[str]:
         return [plant.site.name for plant in self.machines]
+
+    def states_of(self, machine: int) -> list[int]:
+        """Return the positions of a plant's states, in its own order."""
+        return [self._layout[machine, name] for name in self.machines[machine].plant_type.states]
 
     @cached_property
     def reduced(self) -> ComplexArray:
@@ -177,7 +184,8 @@ class GridModel(Model):
         return angle / 10
 
     @property
-    def _explicit(self) -> bool:
+    def is_explicit(self) -> bool:
+        """Whether the network is solved without iteration."""
         return len(self.grid.network.ports.nodes) == len(self.angles)
 
     def _symbolic(self) -> Symbolic:
@@ -189,7 +197,7 @@ class GridModel(Model):
         return Symbolic(plants, self._states)
 
     def _written(self, couplings: int | None, generic: bool) -> dict[sympy.Symbol, sympy.Expr]:
-        if not self._explicit:
+        if not self.is_explicit:
             raise GridkoopError(
                 f"{self.name} has no equations in its states alone, as its network is solved by "
                 "iteration: it has converters, or loads that are not impedances."
@@ -215,10 +223,10 @@ class GridModel(Model):
         return Structure(self._written(couplings, generic=True), tuple(notes))
 
     def variation(self) -> Variation:
-        if self.is_detailed or not self._explicit:
+        if self.is_detailed or not self.is_explicit:
             raise GridkoopError(
                 "A whole-grid model cannot be reconciled with the detailed plants or loads of "
-                f"{self.name}."
+                f"{self.name}. Learn with lie-plants."
             )
         varied = VariedGrid(self.grid, self.machines)
 
@@ -248,7 +256,7 @@ class GridModel(Model):
 
     def tunable(self) -> dict[str, float]:
         return {
-            self._named(name, i): plant.values[name]
+            self.named(name, i): plant.values[name]
             for name in ("H", "D")
             for i, plant in enumerate(self.machines)
             if name in plant.plant_type.parameters
@@ -256,7 +264,7 @@ class GridModel(Model):
 
     def decisive(self) -> list[str]:
         known = self.tunable()
-        return [name for i in range(len(self.machines)) if (name := self._named("H", i)) in known]
+        return [name for i in range(len(self.machines)) if (name := self.named("H", i)) in known]
 
     def lower_bounds(self) -> dict[str, float]:
         values = self.tunable()
@@ -299,10 +307,18 @@ class GridModel(Model):
             self.switching.shunts,
             self.switching.steps,
             *options,
+            dict(self.doubt.values) if self.doubt else None,
         ]
 
     def parameters(self) -> dict[str, float]:
         return {key: self.machines[i].values[name] for key, (i, name) in self._parameters.items()}
+
+    def owners(self) -> dict[str, str]:
+        return {
+            self.named(name, i): plant.site.name
+            for i, plant in enumerate(self.machines)
+            for name in (*plant.plant_type.parameters, *plant.plant_type.worked_out)
+        }
 
     @property
     def original_parameters(self) -> dict[str, float]:
@@ -314,15 +330,79 @@ class GridModel(Model):
     @cached_property
     def _parameters(self) -> dict[str, tuple[int, str]]:
         return {
-            self._named(name, i): (i, name)
+            self.named(name, i): (i, name)
             for i, plant in enumerate(self.machines)
             for name, parameter in plant.plant_type.parameters.items()
             if parameter.continuous
         }
 
+    def drawn(self, values: Mapping[str, float]) -> GridModel:
+        rested = self._retuned(values, same_form=True)[0]
+        return self._on(self.grid.with_plants(rested))._changed(doubt=None)
+
+    def stating(
+        self,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] | None = None,
+        doubt: Doubt | None = None,
+    ) -> GridModel:
+        """Return this model with further `notes`, and with other `warnings` and `doubt`."""
+        grid = copy.copy(self.grid)
+        grid.notes += (*notes,)
+        said = self.warnings if warnings is None else tuple(dict.fromkeys(warnings))
+        return self._changed(grid=grid, notes=(*self.notes, *notes), warnings=said, doubt=doubt)
+
+    def with_doubt(self, draws: Mapping[str, FloatArray], prior: float) -> GridModel:
+        """Return this model with `draws` for some plants, and the `prior` on the rest."""
+        owners, values = self.owners(), dict(draws)
+        for key in draws.keys() - owners.keys():
+            raise unknown("parameter", key, owners)
+        fitted = {owners[key] for key in draws}
+        for i, plant in enumerate(self.machines):
+            if plant.site.name not in fitted:
+                unknowns = Unknowns(plant)
+                drawn = unknowns.values(unknowns.prior_draws(prior)).T
+                values |= {
+                    self.named(name, i): row
+                    for name, row in zip(unknowns.names, drawn, strict=True)
+                }
+        return self._changed(doubt=Doubt(values, prior, frozenset(draws)))
+
     def tuned(self, values: Mapping[str, float]) -> GridModel:
+        if not values:
+            return self._changed()
+        grid = self.grid.with_plants(*self._retuned(values, same_form=False))
+        left = (
+            {}
+            if self.doubt is None
+            else {k: v for k, v in self.doubt.values.items() if k not in values}
+        )
+        if not self.is_detailed:
+            return self._on(grid)._changed(
+                doubt=replace(self.doubt, values=left) if self.doubt and left else None
+            )
+        # Other values can call for other blocks, and so for other states.
+        other = GridModel(grid, self.name, self.channels)
+        return other._changed(
+            scenario=self.scenario,
+            switching=self.switching,
+            notes=self.notes,
+            doubt=replace(self.doubt, values=left) if self.doubt and left else None,
+        )
+
+    def _retuned(
+        self, values: Mapping[str, float], same_form: bool
+    ) -> tuple[list[Plant], list[DataFault]]:
         plants, changed = list(self.machines), set()
+        ruled = {
+            self.named(n, i): (i, n) for i, p in enumerate(plants) for n in p.plant_type.worked_out
+        }
         for key, value in values.items():
+            if key in ruled:
+                i, name = ruled[key]
+                plants[i] = replace(plants[i], pinned={**plants[i].pinned, name: value})
+                changed.add(i)
+                continue
             if key not in self._parameters:
                 raise unknown("parameter", key, self._parameters)
             i, name = self._parameters[key]
@@ -334,21 +414,14 @@ class GridModel(Model):
                 raise GridkoopError(f"{key} must {wanted or 'be positive'}, not {value!r}.")
             plants[i] = replace(plants[i], values=plants[i].values | {name: value})
             changed.add(i)
-        if not changed:
-            return self._changed()
-        rested, faults = at_rest([plants[i] for i in sorted(changed)], self.grid.phasors)
+        rested, faults = at_rest([plants[i] for i in sorted(changed)], self.grid.phasors, same_form)
         for i, plant in zip(sorted(changed), rested, strict=True):
             plants[i] = plant
-        grid = self.grid.with_plants(plants, faults)
-        if not self.is_detailed:
-            return self._on(grid)
-        # Other values can call for other blocks, and so for other states.
-        other = GridModel(grid, self.name, self.channels)
-        return other._changed(scenario=self.scenario, switching=self.switching, notes=self.notes)
+        return plants, faults
 
     def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
         chosen = range(len(self.machines)) if machines is None else map(self.grid.machine, machines)
-        return [self._named(channel, i) for i in chosen for channel in self.channels]
+        return [self.named(channel, i) for i in chosen for channel in self.channels]
 
     def terminals(self, x: FloatArray) -> tuple[ComplexArray, ComplexArray]:
         """Return each plant's terminal voltage, and its current on its own base, at states `x`."""
@@ -366,7 +439,7 @@ class GridModel(Model):
         )
 
     def recorder(self, patterns: Sequence[str]) -> Recorder:
-        return GridRecorder(self.grid, self.state_names, self._named, patterns)
+        return GridRecorder(self.grid, self.state_names, self.named, patterns)
 
     def outputs(self, x: FloatArray) -> FloatArray:
         voltage, current = self.terminals(x)
@@ -377,7 +450,7 @@ class GridModel(Model):
         return stacked.reshape(len(x), len(self.machines) * len(self.channels))
 
     def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
-        if len(self.machines) > _MOST_MEASURED_MACHINES or not self._explicit:
+        if len(self.machines) > _MOST_MEASURED_MACHINES or not self.is_explicit:
             return None
         voltages, products = self._symbolic().output_forms()
         every = [form for pair in products.values() for form in pair]
@@ -386,5 +459,5 @@ class GridModel(Model):
             own = [form for pair, both in products.items() if i in pair for form in both]
             fixed = voltages * bool(self.watch.references)
             spans = {"p": [*fixed, *own], "q": [*fixed, *every]}
-            forms |= {self._named(c, i): spans.get(c, voltages) for c in self.channels}
+            forms |= {self.named(c, i): spans.get(c, voltages) for c in self.channels}
         return forms

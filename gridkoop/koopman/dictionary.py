@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,7 @@ class Dictionary:
         3
         """
         check_model(model)
+        model = model.driven
         terms: list[sympy.Expr] = []
         for expression in expressions:
             terms.append(as_expression(expression, f"Observable {len(terms) + 1}"))
@@ -145,11 +147,40 @@ class Dictionary:
         [1]
         """
         check_model(model)
+        model = model.driven
         form = model.structure(couplings)
         terms = lift(form.equations).terms(model.deviations, model.centre, depth)
         made = Dictionary.from_expressions(model, terms.expressions, terms.names)
         space = replace(made.space, notes=made.space.notes + form.notes)
         return replace(made, space=space, structure=terms.structure)
+
+    @staticmethod
+    @public
+    def from_plants(model: Model) -> Dictionary:
+        """Return the terms of each device's lifted equations, with its terminal as input.
+
+        Parameters
+        ----------
+        model : Model
+            A grid.
+
+        Returns
+        -------
+        Dictionary
+            Called on the states, followed by vr, vi, ir and ii of each plant.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.Dictionary.from_plants(gk.load_case("smib")).names[:2]
+        ['1: delta', '1: omega']
+        """
+        check_model(model)
+        # That subclass is built on this class, so it is loaded by name.
+        made: Dictionary = import_module("gridkoop.koopman.plants.dictionary").PlantDictionary.of(
+            model
+        )
+        return made
 
     @staticmethod
     @public
@@ -175,6 +206,12 @@ class Dictionary:
         ['delta', 'omega', 'delta[-1]', 'omega[-1]']
         """
         check_model(model)
+        model = model.driven
+        if model.held_inputs:
+            raise GridkoopError(
+                "Delays take no inputs. Make the dictionary of a recording that has them as "
+                "signals."
+            )
         space, copies = StateSpace.of(model), whole("delays", delays) + 1
         count = len(space.names) * copies
         within_limit("Too many delayed observables", count, _MOST_DELAYED, "Use fewer delays.")
@@ -294,6 +331,6 @@ def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictiona
     entry, stated = registry().find("dictionaries", name)
     model = Signals(model.names) if isinstance(model, Trajectory) else model
     check_model(model)
-    made: Dictionary = entry.make(Dictionary, model, **(stated | options))
+    made: Dictionary = entry.make(Dictionary, model.driven, **(stated | options))
     chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())
     return replace(made, name=f"{entry.name}:{chosen}" if chosen else entry.name)

@@ -13,6 +13,7 @@ from gridkoop.compiled.flow import Flow, Watch, follow, integrate
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.system.calculus import jacobian, typical_size
+from gridkoop.system.inputs import steady_stretches
 
 _STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may span
 
@@ -98,6 +99,15 @@ class Dynamics:
     def bound_from(self, x0: FloatArray) -> float:
         """Return `bound`, widened for a run that starts far out."""
         return float(max(self.bound, 10 * np.abs(x0 - self.dictionary.space.centre).max()))
+
+    def driven(self, x0: FloatArray, times: FloatArray, inputs: FloatArray) -> FloatArray:
+        """Return what `run` does, with the last states set to `inputs` (samples, inputs)."""
+        out, n = np.full((len(times), len(x0)), np.nan), len(x0) - inputs.shape[1]
+        out[0] = x0
+        for first, last in steady_stretches(inputs):
+            if np.isfinite(start := np.append(out[first, :n], inputs[first])).all():
+                out[first : last + 1] = self.run(start, times[first : last + 1])
+        return out
 
     def run(self, x0: FloatArray, times: FloatArray) -> FloatArray:
         """Return the states at `times`, NaN from where they diverge. A map needs steps of `dt`."""

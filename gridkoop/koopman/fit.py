@@ -17,6 +17,8 @@ from gridkoop.koopman.fitting.runs import usable_runs
 from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.model import KoopmanModel
+from gridkoop.koopman.plants.dictionary import PlantDictionary
+from gridkoop.koopman.plants.fit import fit_plants
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.diagnostics import Extent
 from gridkoop.koopman.uncertainty.warnings import unfit_warning
@@ -52,7 +54,8 @@ def fit(
         ``"edmd"``, ``"generator"`` (for noisy data), ``"ridge"``, ``"tls"``, ``"hankel"``, or a
         plugin's.
     measurements : Trajectory or iterable of Trajectory, optional
-        For each recorded run, what PMUs saw at its time stamps. A `KalmanFilter` needs them.
+        For each recorded run, what PMUs saw at its time stamps. A `KalmanFilter` needs them, and
+        so does ``lie-plants`` unless the runs hold the phasors themselves.
     **options
         The estimator's own. ``generator`` has width, in s; ``ridge`` alpha; ``hankel`` order.
 
@@ -74,6 +77,8 @@ def fit(
             f"fit needs a Dictionary, such as dictionary('lie', model), not {dictionary!r}."
         )
     entry, stated = registry().find("estimators", estimator)
+    if isinstance(dictionary, PlantDictionary):
+        return fit_plants(data, dictionary, entry.name, measurements, stated | options)
     runs = usable_runs(data, dictionary.signals, measurements, dictionary.delays)
     with one_thread(len(dictionary) < _WIDE):
         return _fitted(TrainingData(runs, dictionary), entry, stated | options)

@@ -1,5 +1,6 @@
 """The linear model on the observables, and its spectrum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,8 +72,18 @@ class LinearModel:
         missed = self.projected - self.factor @ (self.matrix.T - np.eye(len(self.matrix)))
         return np.asarray(missed.T @ missed + self.leftover)
 
-    def run(self, lifted: FloatArray, samples: int, centre: FloatArray, bound: float) -> FloatArray:
-        """Return the states at `samples` steps from the observables `lifted`; NaN once diverged."""
+    def run(
+        self,
+        lifted: FloatArray,
+        samples: int,
+        centre: FloatArray,
+        bound: float,
+        control: Callable[[int, FloatArray], FloatArray] | None = None,
+    ) -> FloatArray:
+        """Return the states at `samples` steps from the observables `lifted`; NaN once diverged.
+
+        `control` gives, from a step's number and its state, the change that new inputs make in g.
+        """
         out = np.full((samples, len(centre)), np.nan)
         weights, offset = self.readout[:, :-1].copy(), self.readout[:, -1]
         with np.errstate(all="ignore"):
@@ -80,5 +91,6 @@ class LinearModel:
                 x = weights @ lifted + offset
                 if not np.abs(x - centre).max() <= bound:
                     break
+                lifted = lifted + control(row, x) if control else lifted
                 out[row], lifted = x, self.matrix @ lifted
         return out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,8 +25,10 @@ from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty import warnings as trust
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
 from gridkoop.koopman.uncertainty.diagnostics import Extent
-from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.public import public
+from gridkoop.system.doubt import half_width
+from gridkoop.system.inputs import Inputs, input_values
+from gridkoop.system.model import Model
 from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, sample_times
@@ -51,6 +54,8 @@ class KoopmanModel(Plottable):
     ----------
     dictionary, estimator, dt, state_names
         What it was fitted with; the step ``dt`` is in s.
+    inputs : dict of str to float
+        Those of the model, at rest.
     operator : ndarray, shape (N, N)
         K, with g(next state) = K·g(state).
     eigenvalues : ndarray of complex
@@ -71,6 +76,9 @@ class KoopmanModel(Plottable):
     ((7, 7), ())
     """
 
+    #: Whether it was learned plant by plant, and so goes into any network.
+    by_plant = False
+
     def __init__(
         self, dynamics: Dynamics, extent: Extent, components: Components, summary: Summary
     ) -> None:
@@ -84,7 +92,14 @@ class KoopmanModel(Plottable):
         self.space, self.dt = dynamics.dictionary.space, dynamics.dt
         self.estimator = summary.estimator
         self.rank, self.condition = summary.rank, summary.condition
-        self.state_names = self.dictionary.signals
+        signals = self.dictionary.signals
+        self.state_names = signals[: len(signals) - self.space.inputs]
+        rest = zip(
+            signals[len(self.state_names) :],
+            self.space.centre[len(self.state_names) :].tolist(),
+            strict=False,
+        )
+        self.inputs = dict(rest)
         self._members: list[Dynamics] = []
 
     def __repr__(self) -> str:
@@ -192,10 +207,19 @@ class KoopmanModel(Plottable):
         [5.6]
         """
         slope = learned_jacobian(self.dynamics, self.extent.rms)
-        step = None if self.dynamics.continuous else self.dt
+        step, n = None if self.dynamics.continuous else self.dt, len(slope) - len(self.inputs)
         return mode_table(
-            slope, step, self.state_names, self.space.speeds, real, 1e-2 * self.space.floating
+            slope[:n, :n],
+            step,
+            self.state_names,
+            self.space.speeds,
+            real,
+            1e-2 * self.space.floating,
         )
+
+    def shown_modes(self) -> Any:
+        """Return the modes that a summary lists."""
+        return self.modes()
 
     def equations(self, digits: int = 5) -> dict[str, str]:
         """Return each state's derivative as text; from an operator, its mean over a step.
@@ -257,6 +281,8 @@ class KoopmanModel(Plottable):
         duration: float = 3.0,
         method: str = "relift",
         band: float | None = None,
+        *,
+        inputs: Inputs = None,
     ) -> Prediction:
         """Predict from a state, at the training step.
 
@@ -270,6 +296,8 @@ class KoopmanModel(Plottable):
             Lift the state anew at each step, or apply the operator alone.
         band : float, optional
             The probability, such as 0.9, of a band to add.
+        inputs : mapping or Trajectory, optional
+            As `simulate` takes them; by default they are at rest.
 
         Returns
         -------
@@ -291,11 +319,12 @@ class KoopmanModel(Plottable):
         lifted = self.dictionary.values(start[None])[0]  # refuses a start outside the domain
         steps = max(1, math.ceil(min(positive("duration", duration) / self.dt, 1e15) - 1e-6))
         times = sample_times(steps * self.dt, self.dt, len(start) * (MEMBERS if band else 1))
+        held = input_values(inputs, self.inputs, times)
         if method == "relift":
-            x = self.dynamics.run(start, times)
+            x = self.dynamics.driven(start, times, held)
         else:
             bound = self.dynamics.bound_from(start)
-            x = self.linear.run(lifted, len(times), self.space.centre, bound)
+            x = self.linear.run(lifted, len(times), self.space.centre, bound, self._control(held))
         lost = np.flatnonzero(np.isnan(x[:, 0]))
         diverged_at = float(times[lost[0]]) if lost.size else None
         messages = []
@@ -310,14 +339,14 @@ class KoopmanModel(Plottable):
                 and self.components.cheap_to_resample
             )
             others = (
-                [member.run(start, times) for member in self.members(_FEW_MEMBERS)]
+                [member.driven(start, times, held) for member in self.members(_FEW_MEMBERS)]
                 if vouched
                 else []
             )
             messages += trust.extrapolation_warning(self.space, self.extent, x, others)
         shown = len(self.state_names)
         lower, upper = (
-            (None, None) if band is None else self._band(start, times, x, band)[:, :, :shown]
+            (None, None) if band is None else self._band(start, times, held, x, band)[:, :, :shown]
         )
         return Prediction(
             times,
@@ -330,9 +359,27 @@ class KoopmanModel(Plottable):
             warnings=tuple(map(warn, messages)),
         )
 
+    def _control(self, held: FloatArray) -> Callable[[int, FloatArray], FloatArray] | None:
+        n, before = len(self.state_names), np.vstack([list(self.inputs.values()), held])
+
+        def change(row: int, x: FloatArray) -> FloatArray:
+            old, new = self.dictionary.program(
+                np.array([[*x[:n], *u] for u in before[row : row + 2]])
+            )
+            return np.asarray(new - old)
+
+        return change if self.inputs else None
+
+    def placed(self, model: Model) -> Model:
+        """Return `model` with the learned plants in place of its own."""
+        raise GridkoopError(
+            f"A model learned with {self.dictionary.name} holds for one whole system, and has no "
+            "plants to put in a network. Use its predict(), or learn with lie-plants."
+        )
+
     def _start(self, x0: ArrayLike) -> FloatArray:
         if not (delays := self.dictionary.delays):
-            return as_start(x0, self.state_names)
+            return np.append(as_start(x0, self.state_names), list(self.inputs.values()))
         history = np.atleast_2d(as_states(x0, self.state_names, "x0"))
         if len(history) <= delays:
             raise GridkoopError(
@@ -341,14 +388,14 @@ class KoopmanModel(Plottable):
         return as_start(delayed(history, delays)[-1], self.space.names)
 
     def _band(
-        self, start: FloatArray, times: FloatArray, x: FloatArray, level: float
+        self, start: FloatArray, times: FloatArray, held: FloatArray, x: FloatArray, level: float
     ) -> FloatArray:
         """Return the band of the members' re-lifted runs, widened to hold `x` and by the misfit."""
         if not positive("band", level) < 1:
             raise GridkoopError(f"band is a probability below 1, such as 0.9, not {level}.")
         if not (members := self.members()):
             raise GridkoopError("This model was too large to be saved with what a band needs.")
-        runs = np.array([member.run(start, times) for member in members])
+        runs = np.array([member.driven(start, times, held) for member in members])
         misfit = self.components.misfit
         unexplained = misfit.excess * np.sqrt(times / misfit.seconds)[:, None]
         half = half_width(runs, level, unexplained)
@@ -373,27 +420,3 @@ class KoopmanModel(Plottable):
         >>> koopman.save("smib.gk")
         """
         storage.write(path, self.dynamics, self.extent, self.components.stored(), self.summary)
-
-
-@public
-def load(path: PathLike) -> KoopmanModel:
-    """Open a saved model, of this release or an earlier one.
-
-    Parameters
-    ----------
-    path : str or path
-        What `KoopmanModel.save` wrote.
-
-    Returns
-    -------
-    KoopmanModel
-
-    Examples
-    --------
-    >>> import gridkoop as gk
-    >>> model = gk.load_case("smib")
-    >>> gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model)).save("smib.gk")
-    >>> gk.load("smib.gk").state_names
-    ['delta', 'omega']
-    """
-    return KoopmanModel(*storage.read(path))

@@ -26,6 +26,10 @@ class Signals(Model):
             self.speed_angles, self.is_grid = space.speed_angles, space.is_grid
             self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
 
+    def about(self, centre: FloatArray, inputs: int) -> "Signals":
+        """Return these signals with a `centre`, and with the last few as `inputs`."""
+        return self._changed(_centre=centre, held_inputs=inputs)
+
     @cached_property
     def _equilibrium(self) -> tuple[FloatArray, bool]:
         return self._centre, False

@@ -1,6 +1,7 @@
 """What a learned model knows of its states: their names and kinds, and no parameter."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class StateSpace:
     frequency_hz: float | None
     is_grid: bool
     speed_angles: IntArray
+    #: How many of the last `names` are inputs.
+    inputs: int = 0
 
     @staticmethod
     def of(model: Model) -> "StateSpace":
@@ -41,6 +44,21 @@ class StateSpace:
             model.frequency_hz,
             model.is_grid,
             model.speed_angles,
+            model.held_inputs,
+        )
+
+    def part(self, names: Sequence[str]) -> "StateSpace":
+        """Return the space of some of the states, in their own order."""
+        kept = np.flatnonzero(np.isin(self.names, names))
+        angles, speeds = (np.flatnonzero(np.isin(kept, own)) for own in (self.angles, self.speeds))
+        units = tuple(self.units[k] for k in kept)
+        return replace(
+            self,
+            names=(*names,),
+            units=units,
+            centre=self.centre[kept],
+            angles=angles,
+            speeds=speeds,
         )
 
     def relative(self, difference: FloatArray) -> FloatArray:

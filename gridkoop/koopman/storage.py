@@ -4,8 +4,9 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,9 +24,10 @@ from gridkoop.koopman.state_space import StateSpace
 from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
 from gridkoop.registry import registry
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 4_000_000_000
 _KIND = "gridkoop model"
+Built = TypeVar("Built")
 _SENSORS = {True: "relift_sensors", False: "linear_sensors"}
 
 
@@ -41,13 +43,9 @@ class Summary:
     warnings: tuple[str, ...]
 
 
-def write(
-    path: PathLike, dynamics: Dynamics, extent: Extent, stored: StoredComponents, summary: Summary
-) -> None:
-    dictionary, space = dynamics.dictionary, dynamics.dictionary.space
-    header = {
-        "kind": _KIND,
-        "format": FORMAT,
+def common_header(dictionary: Dictionary, summary: Summary) -> dict[str, Any]:
+    space = dictionary.space
+    return {
         "space": {
             "case": space.case,
             "names": space.names,
@@ -59,6 +57,7 @@ def write(
             "topology": space.topology,
             "notes": space.notes,
             "frequency_hz": space.frequency_hz,
+            **({"inputs": space.inputs} if space.inputs else {}),
         },
         "dictionary": {
             "name": dictionary.name,
@@ -66,8 +65,6 @@ def write(
             "structure": dictionary.structure,
             "delays": dictionary.delays,
         },
-        "tape": _tape_entry(dictionary.tape),
-        "motion": {"continuous": dynamics.continuous, "dt": dynamics.dt, "bound": dynamics.bound},
         "summary": {
             "estimator": summary.estimator,
             "samples": summary.samples,
@@ -76,6 +73,16 @@ def write(
             "condition": repr(summary.condition),
             "warnings": summary.warnings,
         },
+    }
+
+
+def write(
+    path: PathLike, dynamics: Dynamics, extent: Extent, stored: StoredComponents, summary: Summary
+) -> None:
+    dictionary = dynamics.dictionary
+    header = common_header(dictionary, summary) | {
+        "tape": _tape_entry(dictionary.tape),
+        "motion": {"continuous": dynamics.continuous, "dt": dynamics.dt, "bound": dynamics.bound},
         "misfit_seconds": stored.misfit.seconds,
     }
     # Members differ from the motion only where it has terms, which for a large grid is rarely.
@@ -114,9 +121,16 @@ def write(
             arrays |= (
                 {} if measurement_map.spread is None else {f"{key}_spread": measurement_map.spread}
             )
+    # A model that format 1 can hold is written as that, for earlier releases to open.
+    write_archive(path, 2 if dictionary.space.inputs else 1, header, arrays)
+
+
+def write_archive(
+    path: PathLike, version: int, header: dict[str, Any], arrays: Mapping[str, Any]
+) -> None:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("header.json", json.dumps(header))
+        archive.writestr("header.json", json.dumps({"kind": _KIND, "format": version, **header}))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, np.asarray(array, float), allow_pickle=False)
@@ -127,7 +141,7 @@ def _tape_entry(tape: Tape) -> dict[str, Any]:
     return {"inputs": tape.inputs, "steps": tape.steps, "outputs": tape.outputs}
 
 
-def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
+def read(path: PathLike, build: Callable[["Reader"], Built]) -> Built:
     file = existing_file(path, MAX_BYTES)
     try:
         with zipfile.ZipFile(file) as archive:
@@ -143,7 +157,7 @@ def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
                 )
             if header["format"] not in range(1, FORMAT + 1):
                 raise ValueError("its format is no version")
-            return _Reader(archive, header).model()
+            return build(Reader(archive, header))
     except (
         zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, IndexError, TypeError,
         ValueError, AttributeError, RuntimeError, OverflowError,
@@ -154,17 +168,17 @@ def read(path: PathLike) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
         ) from None
 
 
-class _Reader:
+class Reader:
     """Checks every shape and index, since the kernels that will use them check none."""
 
     def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any]) -> None:
-        self._archive, self._header = archive, header
+        self._archive, self.header = archive, header
         self._n = len(header["space"]["names"])
 
     def _has(self, name: str) -> bool:
         return f"{name}.npy" in self._archive.namelist()
 
-    def _array(self, name: str, *shape: int | None) -> FloatArray:
+    def array(self, name: str, *shape: int | None) -> FloatArray:
         stream = io.BytesIO(self._archive.read(f"{name}.npy"))
         np.lib.format.read_magic(stream)
         found, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
@@ -194,8 +208,8 @@ class _Reader:
                 )
         return tape
 
-    def _space(self) -> StateSpace:
-        data = self._header["space"]
+    def space(self) -> StateSpace:
+        data = self.header["space"]
         everything = np.arange(self._n)
         # The file pairs a speed with its angle by name.
         angles, speeds = ([data["names"][k] for k in data[key]] for key in ("angles", "speeds"))
@@ -212,29 +226,30 @@ class _Reader:
             data["frequency_hz"] and float(data["frequency_hz"]),
             data["frequency_hz"] is not None,
             np.array([angles.index(n.replace("omega", "delta", 1)) for n in speeds], np.int64),
+            range(self._n).index(data.get("inputs", 0)),
         )
 
     def _measurement_map(self, key: str, space: StateSpace) -> MeasurementMap | None:
-        if key not in self._header:
+        if key not in self.header:
             return None
         names, tape = (
-            tuple(map(str, self._header[key]["names"])),
-            self._tape(self._header[key]["tape"]),
+            tuple(map(str, self.header[key]["names"])),
+            self._tape(self.header[key]["tape"]),
         )
         terms = Dictionary(space, tape, [f"term {k}" for k in range(len(tape.outputs))], None)
         return MeasurementMap(
             names,
             terms,
-            self._array(f"{key}_matrix", len(terms), len(names)),
-            self._array(f"{key}_error", len(names)),
-            self._array(f"{key}_spread", None, len(terms), len(names))
+            self.array(f"{key}_matrix", len(terms), len(names)),
+            self.array(f"{key}_error", len(names)),
+            self.array(f"{key}_spread", None, len(terms), len(names))
             if self._has(f"{key}_spread")
             else None,
         )
 
     def model(self) -> tuple[Dynamics, Extent, StoredComponents, Summary]:
-        header, n, space = self._header, self._n, self._space()
-        carriers = self._array("carriers", n, 3) if self._has("carriers") else None
+        header, n, space = self.header, self._n, self.space()
+        carriers = self.array("carriers", n, 3) if self._has("carriers") else None
         entry = header["dictionary"]
         structure = entry["structure"] and [list(map(int, own)) for own in entry["structure"]]
         dictionary = Dictionary(
@@ -255,42 +270,45 @@ class _Reader:
             raise ValueError("its header does not agree with itself")
         dynamics = Dynamics(
             dictionary,
-            self._array("motion", n, size + 1),
+            self.array("motion", n, size + 1),
             bool(settings["continuous"]),
             float(settings["dt"]),
             float(settings["bound"]),
         )
-        varying = self._array("members_at", None).astype(int)
+        varying = self.array("members_at", None).astype(int)
         members = []
-        for values in self._array("members", None, len(varying))[:1000]:
+        for values in self.array("members", None, len(varying))[:1000]:
             members.append(dynamics.matrix.copy())
             members[-1].flat[varying] = values
         linear = None
         if self._has("linear_matrix"):
             matrix, factor, projected, leftover = (
-                self._array(f"linear_{key}", size, size)
+                self.array(f"linear_{key}", size, size)
                 for key in ("matrix", "factor", "projected", "leftover")
             )
-            readout = self._array("linear_readout", n, size + 1)
+            readout = self.array("linear_readout", n, size + 1)
             linear = LinearModel(matrix, readout, dynamics.dt, factor, projected, leftover)
-        errors = [self._array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
+        errors = [self.array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
         maps = {relifted: self._measurement_map(key, space) for relifted, key in _SENSORS.items()}
         rms, largest, noise = (
-            self._array(f"extent_{key}", n) for key in ("rms", "largest", "noise")
+            self.array(f"extent_{key}", n) for key in ("rms", "largest", "noise")
         )
-        stated = header["summary"]
         return (
             dynamics,
-            Extent(rms, largest, noise, self._array("extent_anchors", None, n)),
+            Extent(rms, largest, noise, self.array("extent_anchors", None, n)),
             StoredComponents(
                 Misfit(float(header["misfit_seconds"]), *errors), linear, members, maps
             ),
-            Summary(
-                str(stated["estimator"]),
-                int(stated["samples"]),
-                int(stated["rank"]),
-                int(stated["unknowns"]),
-                float(stated["condition"]),
-                tuple(map(str, stated["warnings"])),
-            ),
+            self.summary(),
+        )
+
+    def summary(self) -> Summary:
+        stated = self.header["summary"]
+        return Summary(
+            str(stated["estimator"]),
+            int(stated["samples"]),
+            int(stated["rank"]),
+            int(stated["unknowns"]),
+            float(stated["condition"]),
+            tuple(map(str, stated["warnings"])),
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy
 
 from gridkoop.registry import registry
+from gridkoop.switches import Switch, plain
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ REWRITES: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     "acsch": lambda u: sympy.asinh(1 / u),
     "acoth": lambda u: sympy.atanh(1 / u),
 }
-NOT_SMOOTH = {"Abs", "Min", "Max", "sign", "Piecewise", "Heaviside", "floor", "ceiling", "Mod"}
+#: With endless corners, or with a piece that is left undefined.
+NOT_LIFTED = {"Piecewise", "floor", "ceiling", "Mod"}
 
 
 def taught(call: sympy.Basic) -> Elementary | None:
@@ -79,7 +81,9 @@ def partials(call: sympy.Expr) -> list[sympy.Expr] | None:
         return [sympy.sympify(lesson.derivative(call.args[0]), strict=True)]
     if name == "acosh":  # sympy's form has two roots where one serves
         return [1 / sympy.sqrt(call.args[0] ** 2 - 1)]
-    if name in _DERIVED_BY_SYMPY and type(call) is getattr(sympy, name):
+    if isinstance(call, Switch) or (
+        name in _DERIVED_BY_SYMPY and type(call) is getattr(sympy, name)
+    ):
         return [call.fdiff(position + 1) for position in range(len(call.args))]
     return None
 
@@ -95,6 +99,8 @@ def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.
 
     `known` maps each state to its derivative, and gathers the derivative of every part on the way.
     """
+    if expression not in known and (spelled := plain(expression)) is not None:
+        known[expression] = along(spelled, known)
     if expression not in known and not expression.is_Atom:
         derivatives = [along(argument, known) for argument in expression.args]
         terms = [

@@ -141,7 +141,11 @@ def _always(condition: sympy.Basic, states: Mapping[sympy.Symbol, Any]) -> bool:
 
 
 @public
-def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lifted:
+def lift(
+    equations: Mapping[sympy.Symbol, Any],
+    quadratic: bool = False,
+    inputs: Sequence[sympy.Symbol] = (),
+) -> Lifted:
     """Bring dx/dt = f(x) to polynomial form, by Lie derivatives.
 
     Parameters
@@ -150,6 +154,8 @@ def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lift
         Each state's derivative. Other symbols are parameters.
     quadratic : bool
         Go on to degree two.
+    inputs : sequence of sympy.Symbol
+        Symbols that vary with time. They follow the states, each with the derivative ``du/dt``.
 
     Returns
     -------
@@ -167,7 +173,8 @@ def lift(equations: Mapping[sympy.Symbol, Any], quadratic: bool = False) -> Lift
     ({z1: exp(-x)}, {x: z1, z1: -z1**2})
     """
     try:
-        return Lifted(checked_equations(equations), quadratic)
+        rates = {u: sympy.Symbol(f"d{u}/dt") for u in inputs}
+        return Lifted(checked_equations(checked_equations(equations) | rates), quadratic)
     except RecursionError:
         raise GridkoopError("The equations are nested too deeply to lift.") from None
 

@@ -12,6 +12,7 @@ from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.families import ratio
 from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
+from gridkoop.switches import Switch
 
 MAX_OBSERVABLES = 50_000
 MAX_DEEP_OBSERVABLES = 8_000
@@ -116,7 +117,8 @@ class Observables:
         ring, count = self._ring, len(self._ring.variables)
         own = [self.span(field) for field in ring.fields]
         found = dict.fromkeys([*((v,) for v in range(self._states)), ()])
-        found |= dict.fromkeys((v,) for v in range(self._states, count))
+        cornered = [isinstance(variable.expression, Switch) for variable in ring.variables]
+        found |= dict.fromkeys((v,) for v in range(self._states, count) if not cornered[v])
         for terms in own:
             found |= terms
         grouped: dict[str, sympy.Expr] = {}
@@ -128,6 +130,8 @@ class Observables:
         }
         for index in range(self._states, count):
             variable = ring.variables[index]
+            if cornered[index]:  # its derivative jumps
+                continue
             if depth == 1 and (difference := self._difference(variable)):
                 factor = poly.to_sympy(difference, self._factors)
                 long = len(difference) > _LONG // 4

@@ -11,6 +11,7 @@ from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.families import Bases, as_fraction, direction, ratio
 from gridkoop.lifting.polynomial import Coefficient, Monomial, Polynomial
+from gridkoop.switches import plain
 
 MAX_VARIABLES = 100_000
 _MAX_GENERATIONS = 12  # derivatives that still call for new functions by then never close
@@ -141,10 +142,10 @@ class Polynomialization:
                 raise _RefusedError(e, "it is not a finite real number.")
             return poly.constant(e)
         name = type(e).__name__
-        if name in elementary.NOT_SMOOTH:
-            raise _RefusedError(
-                e, "it is not smooth. Use a smooth stand-in, such as tanh for a limiter."
-            )
+        if (spelled := plain(e)) is not None:
+            return self.convert(spelled)
+        if name in elementary.NOT_LIFTED:
+            raise _RefusedError(e, "it has endless corners, or is not defined everywhere.")
         if e.is_Pow:
             if not self.equations.keys().isdisjoint(e.exp.free_symbols):
                 return self._exponential(self.convert(e.exp * sympy.log(e.base)))

@@ -12,6 +12,7 @@ from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
 _MOST_ROWS = 40
@@ -75,21 +76,25 @@ def _series(run: Trajectory) -> dict[str, Any]:
     return {"names": run.names, "t": run.t, "x": run.x, "notes": run.notes}
 
 
-def simulation_document(run: Trajectory, space: StateSpace, disturbance: str) -> Document:
+def simulation_document(run: Simulation, space: StateSpace, disturbance: str) -> Document:
+    limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
+    bands = {"lower": run.lower, "upper": run.upper} if limits else {}
     blocks = [
         Text(f"Simulated {disturbance}."),
-        _curves(run, space, None, "The simulated states."),
+        _curves(
+            run, space, limits, "The simulated states" + (", with their band." if limits else ".")
+        ),
         ranges(run),
         *notes(run.notes),
+        *notes(run.warnings, "warning", brief=False),
     ]
-    return Document(
-        f"Simulation of {space.case}", blocks, {"case": space.case} | _series(run), sheet(run)
-    )
+    data = {"case": space.case, "warnings": run.warnings} | _series(run) | bands
+    return Document(f"Simulation of {space.case}", blocks, data, sheet(run, **bands))
 
 
 def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> Document:
-    summary, modes = koopman.summary, koopman.modes()
-    radius = None if koopman.dynamics.continuous else koopman.spectral_radius
+    summary, modes = koopman.summary, koopman.shown_modes()
+    radius = None if koopman.by_plant or koopman.dynamics.continuous else koopman.spectral_radius
     text = (
         f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by "
         f"{summary.estimator} on {summary.samples:,} samples: "

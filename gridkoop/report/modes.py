@@ -44,15 +44,7 @@ def modes_document(model: Model, table: Any) -> Document:
         blocks.append(
             Picture("The modes, with lines of equal damping.", partial(_plane, swings, others))
         )
-    for title, part in (
-        ("Electromechanical modes", swings),
-        ("Other modes" if len(swings) else "Modes", others),
-    ):
-        cut = f" (first {_MOST_ROWS})" * (len(part) > _MOST_ROWS)
-        headers = ["frequency, Hz", "damping, %", "real part, 1/s", "takes part most, %"]
-        blocks += [
-            Table(f"{title}, least damped first{cut}", headers, _rows(part.head(_MOST_ROWS)))
-        ] * bool(len(part))
+    blocks += _table("Electromechanical modes", swings)
     for first in range(0, min(len(swings), _MOST_SHAPES) * (len(speeds) > 1), _ACROSS):
         some = swings.iloc[first : first + _ACROSS]
         shapes = [{name: shape[name] for name in speeds} for shape in some["shape"]]
@@ -65,6 +57,7 @@ def modes_document(model: Model, table: Any) -> Document:
                 drawing.compass_size(len(some)),
             )
         )
+    blocks += _table("Other modes" if len(swings) else "Modes", others)
     blocks += notes(table.attrs["notes"]) + notes(table.attrs["warnings"], "warning", brief=False)
     flat = table.drop(columns=["eigenvalue", "shape", "participation"])
     sheet = flat.assign(
@@ -74,6 +67,13 @@ def modes_document(model: Model, table: Any) -> Document:
     return Document(
         f"Modes of {model.name}", blocks, {"case": model.name, **table.attrs, "modes": table}, sheet
     )
+
+
+def _table(title: str, modes: Any) -> list[Block]:
+    cut = f" (first {_MOST_ROWS})" * (len(modes) > _MOST_ROWS)
+    headers = ["frequency, Hz", "damping, %", "real part, 1/s", "takes part most (%)"]
+    rows = _rows(modes.head(_MOST_ROWS))
+    return [Table(f"{title}, least damped first{cut}", headers, rows)] if rows else []
 
 
 def _rows(modes: Any) -> list[list[str]]:
@@ -90,14 +90,19 @@ def _rows(modes: Any) -> list[list[str]]:
         }
         leading = sorted(shares, key=shares.__getitem__, reverse=True)[:3]
         taking = ", ".join(
-            f"{name} {100 * shares[name]:.0f}"
+            f"{name} ({100 * shares[name]:.0f})"
             for name in leading
             if shares[name] >= 0.02 or name == leading[0]
         )
         rows.append(
             [
                 number(mode.frequency_hz, ".4f"),
-                number(mode.damping_pct, ".2f"),
+                number(mode.damping_pct, ".2f")
+                + (
+                    f" ({mode.damping_low_pct:.2f} to {mode.damping_high_pct:.2f})"
+                    if "damping_low_pct" in modes
+                    else ""
+                ),
                 number(mode.eigenvalue.real, ".4f"),
                 taking,
             ]

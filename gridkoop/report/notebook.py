@@ -8,14 +8,17 @@ import numpy as np
 from gridkoop.arrays import ComplexArray
 from gridkoop.assessment.assess import Assessment
 from gridkoop.calibration.calibrate import Calibration
+from gridkoop.calibration.validate import Validation
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.report import assessment, drawing, learned, page, stability
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.report.validation import validation_document
 from gridkoop.stability.region import Region
 from gridkoop.stability.trial import ClearingTime
 from gridkoop.system.model import Model
+from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
 _MOST_STATES = 20
@@ -71,10 +74,15 @@ def _eigenvalues(values: ComplexArray, figure: Any) -> None:
 
 @_blocks.register
 def _of_run(run: Trajectory) -> list[Block]:
-    limits, warnings = None, run.warnings if isinstance(run, Prediction | Estimate) else ()
+    limits, warnings = (
+        None,
+        run.warnings if isinstance(run, Prediction | Estimate | Simulation) else (),
+    )
     if isinstance(run, Estimate):
         limits = run.x - 1.96 * run.std, run.x + 1.96 * run.std
-    elif isinstance(run, Prediction) and run.lower is not None and run.upper is not None:
+    elif (
+        isinstance(run, Prediction | Simulation) and run.lower is not None and run.upper is not None
+    ):
         limits = run.lower, run.upper
     groups: dict[str, list[int]] = {}
     for k, label in enumerate(run.quantities()):
@@ -122,3 +130,8 @@ def _of_region(region: Region) -> list[Block]:
 @_blocks.register
 def _of_calibration(result: Calibration) -> list[Block]:
     return stability.calibration_document(result.model.name, result).blocks
+
+
+@_blocks.register
+def _of_validation(result: Validation) -> list[Block]:
+    return validation_document(result).blocks

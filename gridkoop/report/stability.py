@@ -42,7 +42,7 @@ def screen_document(case: str, table: Any) -> Document:
         [
             r.bus,
             r.trip,
-            str(r.clearing_time_ms) if r.status == FOUND else "–",
+            _timed(r) if r.status == FOUND else "–",
             listing(r.machines.split(", "), 6),
             r.reason or r.status * (r.status != FOUND),
         ]
@@ -72,6 +72,15 @@ def screen_document(case: str, table: Any) -> Document:
         blocks,
         {"case": case, **table.attrs, "contingencies": listed},
         table,
+    )
+
+
+def _timed(row: Any) -> str:
+    known = "low_ms" in row._fields and pd.notna(row.low_ms)
+    return (
+        f"{row.clearing_time_ms} ({row.low_ms} to {row.high_ms})"
+        if known
+        else str(row.clearing_time_ms)
     )
 
 
@@ -154,7 +163,21 @@ def calibration_document(case: str, result: Calibration) -> Document:
         for r in table.itertuples()
     ]
     headers = ["parameter", "case", "estimate", f"{100 * result.level:g} % interval", "change, %"]
+    fits: list[Block] = []
+    if result.fits is not None:
+        headers.append("determined by")
+        rows = [[*row, origin] for row, origin in zip(rows, table.determined_by, strict=True)]
+        cells = [
+            [r.machine, r.record, number(r.before, ".1f"), number(r.after, ".1f")]
+            for r in result.fits.itertuples()
+        ]
+        fits.append(
+            Table(
+                "Mismatch, in units of the noise", ["machine", "record", "before", "after"], cells
+            )
+        )
     blocks = [
+        *fits,
         Table("Estimates, on the base of the case's own values", headers, rows),
         *notes(result.model.notes),
         *notes(result.warnings, "warning", brief=False),
@@ -163,6 +186,7 @@ def calibration_document(case: str, result: Calibration) -> Document:
         "case": case,
         "level": result.level,
         "parameters": table,
+        "fits": result.fits,
         "notes": result.model.notes,
         "warnings": result.warnings,
     }

@@ -31,7 +31,7 @@ def study_document(study: Study) -> Document:
             partial(swing_curves, study),
             (9, 3.6),
         ),
-        _mode_table(study),
+        mode_table(study.modes, study.outcomes[0].dictionary),
         _prediction_table(rows, bool(study.space.angles.size)),
         *notes(study.notes),
         Picture(
@@ -71,17 +71,17 @@ def study_document(study: Study) -> Document:
     return Document(f"Koopman study of {model.name}", blocks, data, pd.DataFrame(rows))
 
 
-def _mode_table(study: Study) -> Table:
-    title = f"Modes learned with {study.outcomes[0].dictionary}, beside the linearised ones"
-    if len(study.modes) > _MOST_MODES:
-        title += f" (slowest {_MOST_MODES} of {len(study.modes)})"
+def mode_table(modes: Any, dictionary: str) -> Table:
+    title = f"Modes learned with {dictionary}, beside the linearised ones"
+    if len(modes) > _MOST_MODES:
+        title += f" (slowest {_MOST_MODES} of {len(modes)})"
     rows = [
         [
             *(number(hz, ".4f") for hz in (m.frequency_hz, m.linearised_frequency_hz)),
             *(number(pct, ".2f") for pct in (m.damping_pct, m.linearised_damping_pct)),
             m.dominant_state,
         ]
-        for m in study.modes.head(_MOST_MODES).itertuples()
+        for m in modes.head(_MOST_MODES).itertuples()
     ]
     headers = ["learned, Hz", "linearised, Hz", "learned damping, %", "linearised, %", "most in"]
     return Table(title, headers, rows)

@@ -1,11 +1,13 @@
 """The critical clearing time, from the simulator or from a learned model."""
 
-from gridkoop.errors import check_level
+from gridkoop.errors import check_level, warn
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.public import public
 from gridkoop.stability.criterion import Criterion
+from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.learned import learned_clearing_time
-from gridkoop.stability.trial import ClearingTime, Trial
+from gridkoop.stability.trial import ClearingTime
+from gridkoop.system.doubt import with_learned
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
@@ -37,11 +39,13 @@ def clearing_time(
     trip : str or tuple, optional
         The branch that opens as it clears.
     learned : KoopmanModel, optional
-        Gives the motion after the fault; the case is fitted to it for the motion during it.
+        Plants from ``lie-plants`` take the place of the case's. Any other model gives the motion
+        after the fault, and the case is fitted to it for the motion during it.
     impedance : complex
         Of the fault, in pu on 100 MVA.
     level : float
-        The probability with which a learned result's interval holds the truth.
+        The probability with which the interval of a learned or calibrated result
+        holds the truth.
     limit_deg : float, optional
         The separation of rotor angles that counts as unstable, in degrees; 180 by default.
     horizon : float
@@ -57,7 +61,8 @@ def clearing_time(
     -------
     ClearingTime
         With ``seconds`` (None unless the ``status`` is "found"), the ``machines`` that separate,
-        ``criterion``, ``interval`` in s, ``level``, ``notes`` and ``warnings``.
+        ``criterion``, ``interval`` in s, ``level``, the machine that the interval is most the
+        ``doubt_of``, ``notes`` and ``warnings``.
 
     Examples
     --------
@@ -70,7 +75,11 @@ def clearing_time(
         Fault(bus, trip=trip, impedance=impedance),
         Criterion.of(model, limit_deg, horizon, start, longest, scan_ms),
     )
-    if learned is None:
-        return Trial(model, fault, settings).result()[0]
     check_level(level)
-    return learned_clearing_time(model, fault, settings, learned, level)
+    if isinstance(learned, KoopmanModel) and not learned.by_plant:
+        return learned_clearing_time(model, fault, settings, learned, level)
+    model = with_learned(model, learned)
+    result = with_interval(model, fault, settings, level, blame=True)
+    for warning in result.warnings[len(model.warnings) :]:
+        warn(warning)
+    return result

@@ -11,16 +11,16 @@ from gridkoop.compiled.flow import Flow
 from gridkoop.errors import GridkoopError, listing, warn
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.koopman.uncertainty.intervals import half_width
 from gridkoop.parallel import one_thread
 from gridkoop.stability.criterion import Criterion
+from gridkoop.stability.intervals import WIDEST, too_wide
 from gridkoop.stability.reconciliation import Reconciled, reconcile
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
+from gridkoop.system.doubt import half_width
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 
-_WIDEST = 0.2  # an interval wider than this part of the clearing time pins down nothing
 _AMPLIFIED = 2.0  # a fault takes the grid about that much further than mild data does
 
 
@@ -97,11 +97,8 @@ def learned_clearing_time(
                 f"{min(others) - 1} to {max(others) - 1} ms."
             )
         interval = (max(low - 1, 0) / 1000, min(high - 1, own.longest) / 1000)
-        if high - low > _WIDEST * loss:
-            messages.append(
-                "This clearing time is far outside what the data pins down: its interval is "
-                f"{interval[0] * 1000:.0f} to {interval[1] * 1000:.0f} ms."
-            )
+        if high - low > WIDEST * loss:
+            messages.append(too_wide(*interval))
     else:
         messages.append(
             "The model was too large to be saved with what an interval needs, so there is none."

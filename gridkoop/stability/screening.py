@@ -6,15 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.devices.table import read_rows
-from gridkoop.errors import GridkoopError, IslandingError, listing, within_limit
+from gridkoop.errors import GridkoopError, IslandingError, check_level, listing, within_limit
 from gridkoop.files import PathLike
+from gridkoop.koopman.model import KoopmanModel
 from gridkoop.network.topology import branch_text, label
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
 from gridkoop.registry import describe
 from gridkoop.stability.criterion import Criterion
+from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
+from gridkoop.system.doubt import with_learned
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
@@ -22,6 +25,7 @@ from gridkoop.system.simulate import check_model
 MAX_CONTINGENCIES = 200_000
 ISLANDS, FAILED = "islands the grid", "failed"
 COLUMNS = ["bus", "trip", "clearing_time_ms", "status", "machines", "reason"]
+_INTERVAL = ["low_ms", "high_ms"]
 _WORST_FIRST = [NEVER_STABLE, FOUND, ALWAYS_STABLE, ISLANDS, FAILED]
 
 
@@ -30,6 +34,8 @@ def screen(
     model: Model,
     contingencies: Any = None,
     *,
+    learned: KoopmanModel | None = None,
+    level: float = 0.9,
     workers: int | None = None,
     scheduler: str | None = None,
     journal: PathLike | None = None,
@@ -49,6 +55,10 @@ def screen(
     contingencies : iterable, DataFrame or path, optional
         Faults, (bus, trip) pairs, or a table with those columns. By default each line is faulted at
         each end, and tripped.
+    learned : KoopmanModel, optional
+        Plants, learned with ``lie-plants``, to put in this model's network.
+    level : float
+        The probability with which the intervals of a learned or calibrated model hold the truth.
     workers : int, optional
         How many local cores to use; by default all.
     scheduler : str, optional
@@ -73,7 +83,8 @@ def screen(
     -------
     DataFrame
         ``bus``, ``trip``, ``clearing_time_ms``, ``status``, ``machines`` and ``reason``. Its
-        ``attrs`` hold the criterion, notes and warnings.
+        ``attrs`` hold the criterion, notes and warnings. Intervals are in ``low_ms`` and
+        ``high_ms``.
 
     Examples
     --------
@@ -84,6 +95,9 @@ def screen(
     import pandas as pd
 
     check_model(model)
+    check_level(level)
+    model = with_learned(model, learned)
+    columns = COLUMNS + _INTERVAL * bool(model.members)
     settings = Criterion.of(model, limit_deg, horizon, start, longest, scan_ms)
     faults, notes = (model.contingencies(), ()) if contingencies is None else _listed(contingencies)
     if not faults:
@@ -100,16 +114,24 @@ def screen(
             settings.longest,
             settings.scan_ms,
         )
-        work = digest(model.state_names, model.topology, criterion, model.fingerprint())
-        book = Journal(journal, work, partial(_verified, model, settings))
+        work = digest(
+            model.state_names,
+            model.topology,
+            criterion,
+            model.fingerprint(),
+            *[level] * bool(model.doubt),
+        )
+        book = Journal(
+            journal, work, (lambda _: None) if model.doubt else partial(_verified, model, settings)
+        )
     rows = {
         key: row
         for key, row in (book.rows if book else {}).items()
-        if key in keyed and _is_row(row)
+        if key in keyed and _is_row(row, columns)
     }
     resumed = len(rows)
     todo = [(key, fault) for key, fault in keyed.items() if key not in rows]
-    for (key, _), row in each(partial(_row, model, settings), todo, workers, scheduler):
+    for (key, _), row in each(partial(_row, model, settings, level), todo, workers, scheduler):
         rows[key] = row
         if book:
             book.add(key, row)
@@ -119,7 +141,9 @@ def screen(
         (rows[key] for key in keys),
         key=lambda r: (_WORST_FIRST.index(r["status"]), r["clearing_time_ms"] or 0),
     )
-    table = pd.DataFrame(ranked, columns=COLUMNS).astype({"clearing_time_ms": "Int64"})
+    table = pd.DataFrame(ranked, columns=columns).astype(
+        {name: "Int64" for name in columns if name.endswith("_ms")}
+    )
     table.attrs = {
         "criterion": str(settings),
         "notes": [*model.notes, *notes],
@@ -131,17 +155,22 @@ def screen(
     return table
 
 
-def _row(model: Model, criterion: Criterion, item: tuple[str, Fault]) -> dict[str, Any]:
+def _row(
+    model: Model, criterion: Criterion, level: float, item: tuple[str, Fault]
+) -> dict[str, Any]:
     fault, reason, milliseconds, machines = item[1], "", None, ""
+    ends: list[int | None] = [None, None]
     try:
-        result = Trial(model, fault, criterion).result()[0]
+        result = with_interval(model, fault, criterion, level)
     except Exception as error:  # one contingency must not cost the others
         status, reason = ISLANDS if isinstance(error, IslandingError) else FAILED, describe(error)
     else:
         status, machines = result.status, ", ".join(result.machines)
         milliseconds = None if result.seconds is None else round(1000 * result.seconds)
+        ends = [round(1000 * end) for end in result.interval] if result.interval else ends
+        reason = " ".join(result.warnings[len(model.warnings) :])
     values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
-    return dict(zip(COLUMNS, values, strict=True))
+    return dict(zip(COLUMNS + _INTERVAL * bool(model.doubt), (*values, *ends), strict=False))
 
 
 def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
@@ -170,10 +199,10 @@ def _as_fault(item: Any) -> Fault:
     return item if isinstance(item, Fault) else Fault(item)
 
 
-def _is_row(row: dict[str, Any]) -> bool:
+def _is_row(row: dict[str, Any], columns: list[str] = COLUMNS) -> bool:
     timed = isinstance(row.get("clearing_time_ms"), int)
     return (
-        list(row) == COLUMNS and row["status"] in _WORST_FIRST and timed == (row["status"] == FOUND)
+        list(row) == columns and row["status"] in _WORST_FIRST and timed == (row["status"] == FOUND)
     )
 
 

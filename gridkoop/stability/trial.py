@@ -29,7 +29,7 @@ class ClearingTime(Summarised):
     """The longest fault, in whole ms, before the first loss of stability.
 
     `seconds` is None unless `status` is "found". `machines` are those that separate. A learned
-    result has an `interval` in s that holds the truth with probability `level`.
+    or calibrated result has an `interval` in s that holds the truth with probability `level`.
     """
 
     seconds: float | None
@@ -40,6 +40,8 @@ class ClearingTime(Summarised):
     interval: tuple[float, float] | None = None
     level: float | None = None
     warnings: tuple[str, ...] = ()
+    #: The machine whose uncertain parameters widen the interval most.
+    doubt_of: str | None = None
 
     def describe(self) -> str:
         text = self.status if self.seconds is None else f"{1000 * self.seconds:.0f} ms"

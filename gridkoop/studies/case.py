@@ -9,6 +9,7 @@ import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.errors import GridkoopError, GridkoopWarning
+from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import Dictionary, dictionary
 from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
@@ -23,7 +24,6 @@ from gridkoop.system.trajectory import Trajectory
 BASELINES = ("linear", "poly", "rbf")
 _WIDEST_OPERATOR = 1_200  # beyond it an operator takes minutes, and more data than a study has
 _MOST_FULLY_COUPLED = 100
-_MOST_PAIRS = 8_000
 
 Step = Callable[[str], None]
 
@@ -53,6 +53,13 @@ class Study:
     notes: tuple[str, ...]
 
 
+def suits_lie(model: Model) -> bool:
+    """Tell whether the whole-system dictionary can serve, or the plants must be learned alone."""
+    if not isinstance(model, GridModel):
+        return True
+    return not model.is_detailed and model.is_explicit and len(model.angles) <= _MOST_FULLY_COUPLED
+
+
 def run_study(
     model: Model,
     scenario: Scenario,
@@ -80,13 +87,11 @@ def run_study(
     if after.separation_limit and after.watch(truth.x).max() > after.separation_limit:
         notes.append("The system does not survive this disturbance, so errors grow without bound.")
     space, outcomes = StateSpace.of(after), []
-    count = len(model.angles) if model.is_grid else 0
-    lie = "lie" if count <= _MOST_FULLY_COUPLED else f"lie:couplings={_MOST_PAIRS // count}"
-    for name in names or (lie, *BASELINES):
+    for name in names or ("lie", *BASELINES):
         step(f"Learning with {name}")
         try:
             observables = dictionary(name, after)
-            if not names and name != lie and len(observables) > _WIDEST_OPERATOR / 2:
+            if not names and name != "lie" and len(observables) > _WIDEST_OPERATOR / 2:
                 raise GridkoopError(
                     f"It has {len(observables):,} observables; ask for it with --dictionary."
                 )
@@ -99,7 +104,7 @@ def run_study(
                 noisy=bool(np.any(sampling.get("noise"))),
             )
         except GridkoopError as error:
-            if names or name == lie:
+            if names or name == "lie":
                 raise
             notes.append(f"{name} was left out. {error}")
         else:
@@ -110,7 +115,7 @@ def run_study(
     except GridkoopError as error:
         linearised = np.zeros(0, complex)
         notes.append(str(error))
-    modes = _beside(outcomes[0].koopman, linearised)
+    modes = modes_beside(outcomes[0].koopman, linearised)
     return Study(
         after,
         space,
@@ -154,7 +159,7 @@ def _outcomes(
     return outcomes
 
 
-def _beside(koopman: KoopmanModel, linearised: ComplexArray) -> Any:
+def modes_beside(koopman: KoopmanModel, linearised: ComplexArray) -> Any:
     """Return the learned modes, each with the linearised one that is nearest."""
     from scipy.optimize import linear_sum_assignment
 

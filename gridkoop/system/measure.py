@@ -60,6 +60,7 @@ def measure(
     array([0.8])
     """
     check_model(model)
+    model = model.driven
     for name, share in (("outliers", outliers), ("dropouts", dropouts)):
         if positive(name, share, or_zero=True) > 1:
             raise GridkoopError(f"{name} is a share from 0 to 1, not {share}.")
@@ -79,6 +80,7 @@ def measure(
                 continue
             if len(run.stages) == 1 and stage.topology == model.topology:
                 stage = model
+            stage = stage.driven
             at = _at(run.t[known], run.columns(stage.state_names)[known], times[due])
             seen = Trajectory(times[due], stage.outputs(at), stage.output_names())
             values[due] = seen.columns(every)

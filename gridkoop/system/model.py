@@ -20,8 +20,9 @@ from gridkoop.errors import GridkoopError, listing, positive, unknown, warn, wit
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
 from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
+from gridkoop.system.doubt import Doubt, Learned, with_learned
 from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
-from gridkoop.system.modes import MAX_STATES, mode_table
+from gridkoop.system.modes import MAX_STATES, mode_table, with_intervals
 from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
 from gridkoop.system.recorder import Recorder
 from gridkoop.system.states import as_start, as_states, position
@@ -46,6 +47,8 @@ class Model(Plottable):
         The operating point.
     angles, speeds : ndarray of int
         The positions of those states.
+    inputs : dict of str to float
+        What drives it from outside, each with its value at rest.
     notes, warnings : tuple of str
         The assumptions behind every result, and reasons to doubt it.
     scenario : Scenario
@@ -66,6 +69,12 @@ class Model(Plottable):
     warnings: tuple[str, ...] = ()
     #: The disturbance that `gridkoop study` predicts unless told otherwise.
     scenario = Scenario()
+
+    inputs: Mapping[str, float] = {}
+    #: Draws of its parameters, if it was calibrated or learned.
+    doubt: Doubt | None = None
+    #: How many of its last states are another model's inputs.
+    held_inputs = 0
 
     _states: tuple[sympy.Symbol, ...]
     _spread: Mapping[str, float] = {}
@@ -99,6 +108,7 @@ class Model(Plottable):
         limit: float | None = None,
         spread: Mapping[Any, float] | None = None,
         name: str = "equations",
+        inputs: Mapping[Any, float] | Sequence[Any] = (),
     ) -> Model:
         """Return the model of any ODE.
 
@@ -122,6 +132,8 @@ class Model(Plottable):
             How far from equilibrium `sample` starts each state.
         name : str
             What results call it.
+        inputs : mapping or sequence, optional
+            The symbols that drive it, with their values at rest; in a sequence, those are 0.
 
         Returns
         -------
@@ -145,6 +157,7 @@ class Model(Plottable):
             limit=limit,
             spread=spread,
             name=name,
+            inputs=inputs,
         )
 
     def __repr__(self) -> str:
@@ -225,19 +238,27 @@ class Model(Plottable):
         return self.program, self._nudge
 
     @public
-    def modes(self, real: bool = False) -> Any:
+    def modes(
+        self, real: bool = False, *, learned: Learned | None = None, level: float = 0.9
+    ) -> Any:
         """Return the modes of the linearisation at the equilibrium, slowest first.
 
         Parameters
         ----------
         real : bool
             Include those that do not oscillate.
+        learned : KoopmanModel, optional
+            Plants, learned with ``lie-plants``, to put in this model's network.
+        level : float
+            The probability with which a learned or calibrated interval holds the truth.
 
         Returns
         -------
         DataFrame
             ``frequency_hz``, ``damping_pct``, ``eigenvalue`` in 1/s, ``dominant_state``, and by
             state the ``shape`` and the ``participation``. Its ``attrs`` hold notes and warnings.
+            Intervals are in ``frequency_low_hz``, ``frequency_high_hz``, ``damping_low_pct`` and
+            ``damping_high_pct``.
 
         Examples
         --------
@@ -245,7 +266,11 @@ class Model(Plottable):
         >>> gk.load_case("kundur").modes().frequency_hz.round(2).tolist()
         [0.54, 1.18, 1.21]
         """
+        if learned is not None:
+            return with_learned(self, learned).modes(real, level=level)
         table = mode_table(self.jacobian(), None, self.state_names, self.speeds, real)
+        if self.doubt:
+            table = with_intervals(table, [member.eigenvalues() for member in self.members], level)
         table.attrs = {"notes": list(self.notes), "warnings": list(self.warnings)}
         return table
 
@@ -295,7 +320,8 @@ class Model(Plottable):
         widths[self.angles], widths[self.speeds] = angle, speed
         named = other if isinstance(other, Mapping) else {}
         for name, width in {**(self._spread if other is None or named else {}), **named}.items():
-            widths[position(name, self.state_names)] = width
+            if name not in self.inputs:
+                widths[position(name, self.state_names)] = width
         return widths
 
     def _other_spread(self, angle: float) -> float:
@@ -370,6 +396,20 @@ class Model(Plottable):
         """Return the form of the equations, from which observables are derived."""
         return Structure(self.equations(couplings))
 
+    @property
+    def driven(self) -> Model:
+        """This model with its inputs as further states, which do not move."""
+        return self
+
+    @cached_property
+    def members(self) -> list[Model]:
+        """The models of its `doubt`'s draws."""
+        return [self.drawn(values) for values in self.doubt.draws()] if self.doubt else []
+
+    def drawn(self, values: Mapping[str, float]) -> Model:
+        """Return this model with one draw of its parameters, and with the same states."""
+        return self._changed(doubt=None).tuned(values)
+
     def variation(self) -> Variation:
         """Return the ways in which the real system may differ from this model."""
         raise NotImplementedError
@@ -414,6 +454,10 @@ class Model(Plottable):
         0.05
         """
         return self.tunable()
+
+    def owners(self) -> dict[str, str]:
+        """Return the machine that each of the `parameters` belongs to."""
+        return dict.fromkeys(self.parameters(), self.name)
 
     def recorder(self, patterns: Sequence[str]) -> Recorder:
         """Return what records the signals that `patterns` name."""
@@ -493,9 +537,16 @@ class EquationModel(Model):
         limit: float | None = None,
         spread: Mapping[Any, float] | None = None,
         name: str = "equations",
+        inputs: Mapping[Any, float] | Sequence[Any] = (),
     ) -> None:
         self.name = name
+        self.inputs = named_numbers(
+            inputs if isinstance(inputs, Mapping) else dict.fromkeys(inputs, 0)
+        )
         self._values = named_numbers(parameters)
+        if both := self._values.keys() & self.inputs.keys():
+            raise GridkoopError(f"{listing(sorted(both))} cannot be both an input and a parameter.")
+        self._values |= self.inputs
         self._ode = Ode(equations, outputs, self._values)
         self._states = self._ode.states
         self.faults = {str(key): named_numbers(values) for key, values in (faults or {}).items()}
@@ -555,8 +606,26 @@ class EquationModel(Model):
         self._refuse(couplings)
         return self._ode.structure(self._values)
 
+    @cached_property
+    def driven(self) -> Model:
+        if not self.inputs:
+            return self
+        ode = self._ode.with_states(self.inputs, self.tunable())
+        return self._changed(
+            _ode=ode,
+            _states=ode.states,
+            _values=self.tunable(),
+            _equilibrium=(
+                np.append(self.centre, [self._values[u] for u in self.inputs]),
+                self._equilibrium[1],
+            ),
+            units=self.units + ("",) * len(self.inputs),
+            inputs={},
+            held_inputs=len(self.inputs),
+        )
+
     def variation(self) -> Variation:
-        names, values = list(self._values), np.array(list(self._values.values()))
+        names, values = list(self.tunable()), np.array(list(self.tunable().values()))
 
         def applied(model: Model, change: FloatArray) -> Model:
             changed = values + change * np.where(values == 0, 1.0, np.abs(values))
@@ -598,7 +667,7 @@ class EquationModel(Model):
         ]
 
     def tunable(self) -> dict[str, float]:
-        return dict(self._values)
+        return {name: value for name, value in self._values.items() if name not in self.inputs}
 
     def tuned(self, values: Mapping[str, float]) -> Model:
         for name in values:

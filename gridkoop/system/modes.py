@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.errors import check_level
+from gridkoop.system.doubt import interval
 
 MAX_STATES = 12_000
 _LISTED = (
@@ -76,3 +78,22 @@ def eigenvalue_table(values: ComplexArray) -> Any:
             "eigenvalue": values,
         }
     )
+
+
+def with_intervals(table: Any, spectra: Sequence[ComplexArray], level: float) -> Any:
+    """Return a mode table with intervals, from the nearest eigenvalues among other `spectra`."""
+    from scipy.optimize import linear_sum_assignment
+
+    check_level(level)
+    own, paired = table.eigenvalue.to_numpy(complex), []
+    for values in spectra:
+        upper = values[values.imag >= 0] if len(own) <= (values.imag >= 0).sum() else values
+        paired.append(upper[linear_sum_assignment(np.abs(own[:, None] - upper))[1]])
+    drawn = {
+        "frequency": np.abs(np.imag(paired)) / (2 * np.pi),
+        "damping": damping_pct(np.array(paired)),
+    }
+    for name, unit in (("frequency", "hz"), ("damping", "pct")):
+        low, high = interval(table[f"{name}_{unit}"].to_numpy(), drawn[name], level)
+        table = table.assign(**{f"{name}_low_{unit}": low, f"{name}_high_{unit}": high})
+    return table

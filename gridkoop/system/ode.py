@@ -1,7 +1,7 @@
 """An ordinary differential equation as the user wrote it, with values for its parameters."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,12 @@ class Ode:
                     "a state nor a parameter with a value."
                 )
             self._symbols |= symbols
+
+    def with_states(self, names: Iterable[str], parameters: Mapping[str, float]) -> "Ode":
+        """Return this equation with some of its symbols as further states, which do not move."""
+        known = {symbol.name: symbol for symbol in self._symbols}
+        still = {known.get(name, sympy.Symbol(name)): 0 for name in names}
+        return Ode(self.derivatives | still, self.outputs, parameters)
 
     def _bound(self, values: Mapping[str, float]) -> dict[sympy.Symbol, sympy.Expr]:
         return {symbol: sympy.Float(values[symbol.name]) for symbol in self._symbols}

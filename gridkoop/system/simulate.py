@@ -1,16 +1,20 @@
 """Runs of a model: one with events, or many mild ones to learn from."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, integrate
-from gridkoop.errors import GridkoopError, listing, positive, warn, whole, within_limit
+from gridkoop.errors import GridkoopError, check_level, listing, positive, warn, whole, within_limit
 from gridkoop.public import public
+from gridkoop.system.doubt import Learned, interval, with_learned
 from gridkoop.system.events import Event, Fault, timeline
+from gridkoop.system.inputs import Inputs, input_values, random_steps, steady_stretches
 from gridkoop.system.model import Model
 from gridkoop.system.states import as_start
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, quantities_of, sample_times
@@ -31,11 +35,20 @@ class Simulation(Trajectory):
 
     stages: tuple[tuple[float, Model], ...] = field(kw_only=True)
     noise: Noise | None = field(default=None, kw_only=True)
+    lower: FloatArray | None = field(default=None, kw_only=True)
+    upper: FloatArray | None = field(default=None, kw_only=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.stages[0][1].warnings
 
     def _part(self, rows: BoolArray) -> Trajectory:
         t, noise = self.t[rows], self.noise and replace(self.noise, true=self.noise.true[rows])
         stages = tuple(stage for stage in self.stages if stage[0] <= t[-1] + 1e-9)
-        return replace(self, t=t, x=self.x[rows], stages=stages, noise=noise)
+        lower, upper = (None if end is None else end[rows] for end in (self.lower, self.upper))
+        return replace(
+            self, t=t, x=self.x[rows], stages=stages, noise=noise, lower=lower, upper=upper
+        )
 
     def quantities(self) -> list[str]:
         return quantities_of(self.names, self.stages[0][1].units)
@@ -68,6 +81,9 @@ def simulate(
     events: Sequence[Event] = (),
     *,
     record: Sequence[str] = (),
+    inputs: Inputs = None,
+    learned: Learned | None = None,
+    band: float | None = None,
 ) -> Simulation:
     """Integrate a model through any events.
 
@@ -90,6 +106,14 @@ def simulate(
         More columns, with ``*`` for any text: ``vm_<bus>`` (pu), ``va_<bus>`` (rad), and the
         signals of plants, such as ``efd_<machine>`` (pu), or ``pm``, ``p`` and ``q`` (pu on
         100 MVA).
+    inputs : mapping or Trajectory, optional
+        For a model with inputs: by name, a number, a function of time, or one value a sample. Each
+        sample is held until the next. The run has them as columns after the states.
+    learned : KoopmanModel, optional
+        Plants, learned with ``lie-plants``, to put in this model's network.
+    band : float, optional
+        For learned or calibrated plants, the probability, such as 0.9, of a band to add as
+        ``lower`` and ``upper``.
 
     Returns
     -------
@@ -103,35 +127,65 @@ def simulate(
     (11, 2)
     """
     check_model(model)
-    recorder = model.recorder([record] if isinstance(record, str) else record) if record else None
-    names = model.state_names + (recorder.names if recorder else [])
+    model = with_learned(model, learned)
+    listed = [events] if isinstance(events, Event) else list(events)
+    schedule = timeline(listed if fault is None else [fault, *listed])
+    patterns = [record] if isinstance(record, str) else list(record)
+    run = _run(model, duration, dt, x0, schedule, patterns, inputs)
+    if late := [start for start, _ in schedule if start > duration]:
+        warn(f"The run ends at {duration:g} s, before what is due at {listing(late)} s.")
+    if band is None:
+        return run
+    check_level(band)
+    if not model.doubt:
+        raise GridkoopError(f"{model.name} is neither learned nor calibrated, so it has no band.")
+    within_limit("Too many numbers to hold", run.x.size * len(model.members), MAX_NUMBERS)
+    others = [
+        _run(member, duration, dt, x0, schedule, patterns, inputs).x for member in model.members
+    ]
+    lower, upper = interval(run.x, others, band)
+    return replace(run, lower=lower, upper=upper)
+
+
+def _run(
+    model: Model,
+    duration: float,
+    dt: float,
+    x0: ArrayLike | None,
+    schedule: Sequence[tuple[float, Sequence[Event]]],
+    patterns: Sequence[str],
+    inputs: Inputs,
+) -> Simulation:
+    recorder = model.driven.recorder(patterns) if patterns else None
+    names = model.driven.state_names + (recorder.names if recorder else [])
     times = sample_times(duration, dt, len(names))
     x = model.equilibrium if x0 is None else as_start(x0, model.state_names)
-    listed = [events] if isinstance(events, Event) else list(events)
-    stages = [
-        (start, model.switched(active))
-        for start, active in timeline(listed if fault is None else [fault, *listed])
-    ]
-    if late := [start for start, _ in stages if start > duration]:
-        warn(f"The run ends at {duration:g} s, before what is due at {listing(late)} s.")
+    held, n = input_values(inputs, model.inputs, times), len(x)
+    stages = [(start, model.switched(active)) for start, active in schedule]
     stages = [stage for stage in stages if stage[0] < duration]
-    out, n = np.empty((len(times), len(names))), len(x)
-    ends = [start for start, _ in stages[1:]] + [duration]
-    for (start, stage), end in zip(stages, ends, strict=True):
+    starts = [start for start, _ in stages]
+    cuts = sorted({*starts, *(times[first] for first, _ in steady_stretches(held)), duration})
+    out, width = np.empty((len(times), len(names))), n + held.shape[1]
+    for start, end in pairwise(cuts):
+        stage = stages[bisect_right(starts, start) - 1][1].driven
         inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
         stops = np.concatenate([[start], times[inside], [end]])
-        flow = integrate(stage.program, x, stops, scale=model.scale, tolerance=model.tolerance)
+        point = np.append(x, held[np.searchsorted(times, start, "right") - 1])
+        flow = integrate(
+            stage.program, point, stops, scale=model.driven.scale, tolerance=model.tolerance
+        )
         if flow.stopped is not None:
             raise GridkoopError(
                 f"The solution of {model.name} cannot be continued past t = {flow.stopped:.6g} s: "
                 f"{WHY_FAILED}."
             )
-        out[inside, :n], x = flow.x[1:-1], flow.last
+        out[inside, :n], x = flow.x[1:-1, :n], flow.last[:n]
+    out[:, n:width] = held
     run = Simulation(times, out, names, notes=stages[-1][1].notes, stages=(*stages,))
     if recorder and recorder.names:
         for stage, rows in run.by_stage(times):
-            run.x[rows, n:] = recorder.values(stage, run.x[rows, :n])
-        run.x[:, n:] = recorder.joined(run.x[:, n:])
+            run.x[rows, width:] = recorder.values(stage.driven, run.x[rows, :width])
+        run.x[:, width:] = recorder.joined(run.x[:, width:])
     return run
 
 
@@ -164,7 +218,7 @@ def sample(
         Of the starts and the noise.
     spread : float or mapping, optional
         The same for the other states, or for each by name. The default is a tenth of `angle` on a
-        grid, and `angle` elsewhere.
+        grid, and `angle` elsewhere. Inputs step at random within as much of their rest.
     noise : float or (float, float)
         The standard deviation added to every sample; of a pair, the second is for speeds. The
         measurements that such a run brings to `fit` are of its true states, with the first noise in
@@ -182,20 +236,31 @@ def sample(
     3
     """
     check_model(model)
-    runs, n = whole("runs", runs), len(model.states)
+    runs, n, driven = whole("runs", runs), len(model.states), model.driven
     samples = len(sample_times(duration, dt, n))
     within_limit("Too many numbers to hold", runs * samples * (n + 1), MAX_NUMBERS)
-    widths = model.spread(
+    widths = driven.spread(
         positive("angle", angle, or_zero=True), positive("speed", speed, or_zero=True), spread
     )
     for width in widths:
         positive("spread", float(width), or_zero=True)
     on_others, on_speeds = noise if isinstance(noise, Sequence) else (noise, noise)
-    deviations = np.full(n, positive("noise", on_others, or_zero=True))
+    deviations = np.where(np.arange(len(widths)) < n, positive("noise", on_others, or_zero=True), 0)
     deviations[model.speeds] = positive("noise", on_speeds, or_zero=True)
     random = np.random.default_rng(whole("seed", seed, 0))
-    starts = model.centre + widths * random.uniform(-1, 1, (runs, n))
-    clean = [simulate(model, duration, dt, start) for start in starts]
+    starts = model.centre + widths[:n] * random.uniform(-1, 1, (runs, n))
+    clean = [
+        simulate(
+            model,
+            duration,
+            dt,
+            start,
+            inputs=random_steps(model.inputs, widths[n:], samples, random)
+            if model.inputs
+            else None,
+        )
+        for start in starts
+    ]
     if not deviations.any():
         return list(clean)
     level = on_others or on_speeds

@@ -93,6 +93,5 @@ def _tracking(
     kp, ki = gains
     if d.is_zero(ki):
         return kp * error + damping
-    if d.is_zero(kp):
-        return d.integrator(name, ki * error, p.vmin, p.vmax) + damping
+    kp = ki * _STEP if d.is_zero(kp) else kp
     return kp * error + damping + d.lag(name, d.port("fsr") - damping, kp / ki)

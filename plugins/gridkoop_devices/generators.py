@@ -152,4 +152,6 @@ def _axis(
 
 def _needs(d: gk.Diagram, value: Any, what: str) -> None:
     if d.is_zero(value):
-        raise gk.GridkoopError(f"{what} is zero in an axis that has a damper circuit.")
+        raise gk.GridkoopError(
+            f"{what} is zero in an axis that has a damper circuit. Give it a value."
+        )

@@ -12,6 +12,11 @@ def lie(model: gk.Model, depth: int = 1, couplings: int | None = None) -> gk.Dic
     return gk.Dictionary.from_lifting(model, depth, couplings)
 
 
+def lie_plants(model: gk.Model) -> gk.Dictionary:
+    """The terms of each plant's own lifted equations, with its terminal phasors as inputs."""
+    return gk.Dictionary.from_plants(model)
+
+
 def lie_paper(model: gk.Model, printed: bool = False) -> gk.Dictionary:
     """The set of Netto et al., in absolute angles and with no constant (option: printed)."""
     from gridkoop_dictionaries.paper import observables
@@ -47,6 +52,7 @@ def delay(model: gk.Model, delays: int = 20) -> gk.Dictionary:
 def gridkoop_dictionaries() -> dict[str, Callable[..., gk.Dictionary]]:
     return {
         "lie": lie,
+        "lie-plants": lie_plants,
         "lie-paper": lie_paper,
         "linear": linear,
         "poly": poly,

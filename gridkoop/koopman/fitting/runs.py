@@ -38,8 +38,8 @@ def usable_runs(
     delays: int = 0,
 ) -> Iterator[Run]:
     """Yield each trajectory after its last event, without incomplete samples."""
-    beside = None if measurements is None else _each(measurements)
-    for number, run in enumerate(_each(data), 1):
+    beside = None if measurements is None else each_run(measurements)
+    for number, run in enumerate(each_run(data), 1):
         t, x, topology = run.t, run.columns(names), None
         keep = np.ones(len(t), bool)
         keep[:-1] = t[1:] > t[:-1]
@@ -86,7 +86,7 @@ def _measured(source: Trajectory, given: bool) -> Callable[[], Trajectory] | Non
     return None
 
 
-def _each(data: object) -> Iterator[Trajectory]:
+def each_run(data: object) -> Iterator[Trajectory]:
     items = [data] if isinstance(data, Trajectory) or not isinstance(data, Iterable) else data
     for item in items:
         if not isinstance(item, Trajectory):

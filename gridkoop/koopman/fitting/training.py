@@ -144,12 +144,23 @@ class TrainingData:
                 states.append(run.x[first : first + rows + 1])
                 starts.append(even[first : first + rows + 1].copy())
                 starts[-1][-1] = 0
+                if self.dictionary.space.inputs:  # each step ends with the input that it began with
+                    states[-1] = np.stack(
+                        [states[-1][:-1], self._arrived(states[-1])[1:]], 1
+                    ).reshape(-1, run.x.shape[1])
+                    starts[-1] = np.outer(starts[-1][:-1], [1, 0]).ravel()
                 held += len(states[-1])
                 if held >= rows:
                     yield self.dictionary.values(np.concatenate(states)), np.concatenate(starts)
                     states, starts, held = [], [], 0
         if held:
             yield self.dictionary.values(np.concatenate(states)), np.concatenate(starts)
+
+    def _arrived(self, x: FloatArray) -> FloatArray:
+        """Return each sample with the inputs that were held up to it."""
+        before, count = x.copy(), self.dictionary.space.inputs
+        before[1:, -count:] = x[:-1, -count:]
+        return before
 
     def pairs(self) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Yield blocks of g(x) and of g one step later; no pair spans two runs or a gap."""
@@ -204,8 +215,12 @@ class TrainingData:
                     weights, slopes = weak_form.test_functions(
                         run.t[first : first + rows], width, overlap
                     )
-                    terms.append(weights @ self.dictionary.values(x))
-                    derivatives.append(slopes @ x)
+                    values, rates = self.dictionary.values(x), slopes @ x
+                    if inputs := self.dictionary.space.inputs:
+                        values = (values + self.dictionary.values(self._arrived(x))) / 2
+                        rates[:, -inputs:] = 0
+                    terms.append(weights @ values)
+                    derivatives.append(rates)
                     held += len(derivatives[-1])
                     if held > rows:
                         yield np.concatenate(terms), np.concatenate(derivatives)
@@ -220,12 +235,15 @@ class TrainingData:
 
     @cached_property
     def width(self) -> float:
-        return weak_form.natural_width([(run.t, run.x) for run in self.kept], self.dt)
+        states = len(self.dictionary.space.names) - self.dictionary.space.inputs
+        return weak_form.natural_width([(run.t, run.x[:, :states]) for run in self.kept], self.dt)
 
     @cached_property
     def noise(self) -> FloatArray:
         """The standard deviation of the white noise on each state, as the data shows it."""
-        return weak_form.noise_level([(run.t, run.x) for run in self.kept])
+        level = weak_form.noise_level([(run.t, run.x) for run in self.kept])
+        level[len(level) - self.dictionary.space.inputs :] = 0
+        return level
 
     def like(self, runs: Iterable[Run]) -> "TrainingData":
         """Return other runs with these settings."""

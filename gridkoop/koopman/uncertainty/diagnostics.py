@@ -54,6 +54,8 @@ class Misfit:
     @staticmethod
     def of(data: TrainingData, dynamics: Dynamics) -> "Misfit":
         steps = max(1, min(round(data.width / data.dt), max(len(run.t) for run in data.kept) - 1))
+        inputs = data.dictionary.space.inputs
+        steps = 1 if inputs else steps
         random, n = np.random.default_rng(0), len(data.noise)
         runs = [run for run in data.kept if len(run.t) > steps]
         rows, spans = [], []
@@ -66,6 +68,7 @@ class Misfit:
         if not rows:
             return Misfit(steps * data.dt, np.zeros(n), np.zeros(n), np.ones(n))
         starts, ends = np.array(rows).transpose(1, 0, 2)
+        ends[:, n - inputs :] = starts[:, n - inputs :]
         both = np.stack([starts, random.normal(starts, data.noise)])
         lengths = np.round(np.array(spans) / data.dt, 6)
         with np.errstate(all="ignore"):
@@ -78,6 +81,7 @@ class Misfit:
                 np.sqrt(np.mean(np.nan_to_num(gap, nan=1e100).clip(-1e100, 1e100) ** 2, axis=0))
                 for gap in (both[0] - ends, both[1] - both[0], ends - starts)
             )
+        error[n - inputs :] = 0
         return Misfit(steps * data.dt, error, np.hypot(spread, data.noise), moved.clip(1e-300))
 
     @property

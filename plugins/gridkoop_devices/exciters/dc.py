@@ -28,14 +28,15 @@ class IEEET1(gk.Device):
             error = d.lead_lag("compensator", error, p.TC, p.TB)
         low, high = p.VRMIN, p.VRMAX
         if d.is_zero(high):  # the ceiling is then the second point of the saturation curve
-            high = p.E2 * (p.SE2 + (p.KE if d.holds(p.KE > 0) else 0))
+            high = d.set_point("vrmax")
+            d.at_start(high, p.E2 * (p.SE2 + (p.KE if d.holds(p.KE > 0) else 0)), gives="vrmax")
             low = -high
         supply = d.port("v") if self.bus_fed else 1
         vr = d.lag("regulator", p.KA * error, p.TA, supply * low, supply * high)
         ke = p.KE
         if d.is_zero(ke):  # a self-excited machine, whose rheostat is set to unload the regulator
-            ke = d.set_point("ke", 0.0)
-            d.at_start(vr, high / 10)
+            ke = d.set_point("ke", 0.1)
+            d.at_start(vr, high / 10, gives="ke")
         if d.is_zero(p.TE):
             if not d.is_zero(p.SE1 + p.SE2):
                 d.remark("TE is zero, so its saturation is left out")

@@ -1,0 +1,145 @@
+"""One plant's most probable parameters, given the records of its terminal, and draws of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.devices.unknowns import DRAWS, Unknowns
+from gridkoop.errors import GridkoopError
+from gridkoop.playback.evidence import Evidence
+from gridkoop.playback.player import Player
+
+UNFIT = 2.0  # the slow errors' variance over the noise's, beyond which a model does not fit
+_ROUNDS, _REFITS = 25, 10
+_LONGEST_STEP = 0.3
+
+
+@dataclass(frozen=True)
+class PlantFit:
+    """The `change` of the unknowns, its `draws`, and each record's `mismatch` before and after."""
+
+    change: FloatArray
+    draws: FloatArray
+    mismatch: list[tuple[float, float]]
+    fits: bool
+
+
+def _weights(evidence: Sequence[Evidence]) -> list[float]:
+    """Return what each record counts for. What the model cannot explain counts as slow noise."""
+    slow = [own.slow_variance() for own in evidence]
+    return [
+        1 / max(own.variance(), s if s > UNFIT * 0.75 else 0.0, 0.5)
+        for own, s in zip(evidence, slow, strict=True)
+    ]
+
+
+def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> PlantFit:
+    change: FloatArray = np.zeros(unknowns.count)
+    first = evidence = [Evidence.of(player, change) for player in players]
+    for _ in range(_ROUNDS):
+        weights = _weights(evidence)
+        information = np.eye(len(change)) / prior**2 + sum(
+            w * e.design.T @ e.design for w, e in zip(weights, evidence, strict=True)
+        )
+        pull = change / prior**2 + sum(
+            w * e.design.T @ e.errors.ravel() for w, e in zip(weights, evidence, strict=True)
+        )
+        step = -np.linalg.solve(information, pull)
+        if -step @ pull < 0.05:
+            break
+        if (
+            better := _shortened(players, evidence, weights, unknowns, change, step, prior)
+        ) is None:
+            break
+        try:
+            change, evidence = better, [Evidence.of(player, better) for player in players]
+        except GridkoopError:
+            break
+    mismatch = [
+        (np.sqrt(a.slow_variance()), np.sqrt(b.slow_variance()))
+        for a, b in zip(first, evidence, strict=True)
+    ]
+    fits = all(own.slow_variance() < UNFIT for own in evidence)
+    draws = _refitted(players, evidence, unknowns, change, prior)
+    if not fits:  # the right parameters of a wrong model may be anywhere that the prior allows
+        share = 1 - UNFIT / max(own.slow_variance() for own in evidence)
+        wider = draws + share * unknowns.random(2).permutation(unknowns.prior_draws(prior))
+        draws = np.where(unknowns.physical(wider)[:, None], wider, draws)
+    return PlantFit(change, draws, mismatch, fits)
+
+
+def _shortened(
+    players: Sequence[Player],
+    evidence: Sequence[Evidence],
+    weights: Sequence[float],
+    unknowns: Unknowns,
+    change: FloatArray,
+    step: FloatArray,
+    prior: float,
+) -> FloatArray | None:
+    """Return the longest part of a step that is physical and no worse, if any is."""
+    parts = np.array([1, 0.5, 0.2, 0.05, 0])[:, None] * min(1.0, _LONGEST_STEP / np.abs(step).max())
+    trials = change + parts * step
+    for trial in trials[:-1]:  # at a physical bound, the other unknowns move on
+        if not unknowns.physical(trial[None])[0]:
+            alone = change + np.diag(trial - change)
+            blocked = ~unknowns.physical(alone)
+            trial[blocked] = change[blocked]
+    with np.errstate(all="ignore"):
+        costs = np.sum(trials**2, axis=1) / prior**2 + sum(
+            w * np.sum(player.errors(trials, own.nominal) ** 2, axis=(0, 1))
+            for w, player, own in zip(weights, players, evidence, strict=True)
+        )
+    # The step is from smoothed slopes, so its end is near the least cost and not quite at it.
+    allowed = np.flatnonzero((costs[:-1] < costs[-1] + 1) & unknowns.physical(trials[:-1]))
+    return (
+        trials[allowed[0]]
+        if allowed.size and np.abs(trials[allowed[0]] - change).max() > 1e-5
+        else None
+    )
+
+
+def _refitted(
+    players: Sequence[Player],
+    evidence: Sequence[Evidence],
+    unknowns: Unknowns,
+    change: FloatArray,
+    prior: float,
+) -> FloatArray:
+    """Fit anew for other draws of the prior's centre and of the noise.
+
+    Parameters trade against each other along curved ridges. A draw from the linearisation leaves
+    such a ridge, and a refit follows it.
+    """
+    weights, random = _weights(evidence), unknowns.random(1)
+    designs = [w**0.5 * own.design for w, own in zip(weights, evidence, strict=True)]
+    inverse = np.linalg.inv(
+        np.eye(len(change)) / prior**2 + sum(design.T @ design for design in designs)
+    )
+    pushes = sum(random.normal(size=(DRAWS, len(design))) @ design for design in designs)
+    aims = unknowns.prior_draws(prior) / prior**2 + pushes
+    draws, lengths = np.tile(change, (DRAWS, 1)), np.full(DRAWS, np.inf)
+    gap, parts = aims, np.ones(DRAWS)
+    for _ in range(_REFITS):
+        trials = draws + parts[:, None] * (gap @ inverse)
+        with np.errstate(all="ignore"):
+            pulls = sum(
+                (w**0.5 * (player.errors(trials, own.nominal) - own.errors[:, :, None]))
+                .reshape(-1, DRAWS)
+                .T
+                @ design
+                for w, player, own, design in zip(weights, players, evidence, designs, strict=True)
+            )
+            left = aims - (trials - change) / prior**2 - pulls
+            size = np.einsum("mi,ij,mj->m", left, inverse, left)
+        better = (size < lengths) & unknowns.physical(trials)
+        draws, gap = np.where(better[:, None], trials, draws), np.where(better[:, None], left, gap)
+        lengths, parts = (
+            np.where(better, size, lengths),
+            np.where(better, np.minimum(2 * parts, 1), parts / 2),
+        )
+        if (lengths < 1).all():
+            break
+    return draws

@@ -1,0 +1,147 @@
+"""A case's plants, calibrated one by one on the records of their terminals."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.calibration.plant_fit import PlantFit, fit_plant
+from gridkoop.devices.unknowns import Unknowns
+from gridkoop.errors import GridkoopError, listing, positive
+from gridkoop.grid.model import GridModel
+from gridkoop.parallel import each
+from gridkoop.playback.player import Player
+from gridkoop.playback.record import prepared
+from gridkoop.playback.takes import Take, takes_of
+from gridkoop.playback.wiring import wrong_wiring
+from gridkoop.system.doubt import interval
+from gridkoop.system.model import Model
+
+#: What is left of the prior's spread where the data has determined a parameter, or touched it.
+_DETERMINED, _TOUCHED = 1 / 3, 0.8
+_FAR = 4.0  # standard deviations of the prior
+
+
+@dataclass
+class _Outcome:
+    unknowns: Unknowns
+    fit: PlantFit | None = None
+    sources: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def calibrate_plants(
+    case: Model,
+    records: Any,
+    prior: float,
+    level: float,
+    columns: Mapping[str, str] | None,
+    base_mva: float,
+    workers: int | None,
+) -> tuple[Any, GridModel, Any, list[str]]:
+    """Return the table of parameters, the calibrated model, the table of fits, and warnings."""
+    import pandas as pd
+
+    if not positive("prior", prior) <= 1:
+        raise GridkoopError(f"prior is a relative doubt up to 1, such as 0.15, not {prior}.")
+    found, takes = takes_of(case, records, columns, base_mva), defaultdict[int, list[Take]](list)
+    model, warnings = found.model, found.warnings
+    for take in found.takes:
+        takes[take.index].append(take)
+    outcomes = dict(each(lambda i: _calibrated(model, takes[i], prior), sorted(takes), workers))
+    values, draws, rows, fits = dict[str, float](), dict[str, FloatArray](), [], []
+    for i, outcome in sorted(outcomes.items()):
+        warnings += outcome.warnings
+        if (fit := outcome.fit) is not None:
+            unknowns, name = outcome.unknowns, model.machine_names[i]
+            keys, drawn = [model.named(n, i) for n in unknowns.names], unknowns.values(fit.draws)
+            values |= dict(zip(keys, unknowns.values(fit.change).tolist(), strict=True))
+            draws |= dict(zip(keys, drawn.T, strict=True))
+            rows.append(_table(name, keys, unknowns, fit, prior, level))
+            fits += [
+                (name, source, *pair)
+                for source, pair in zip(outcome.sources, fit.mismatch, strict=True)
+            ]
+    if not rows:
+        raise GridkoopError(f"No record can be used. {warnings[-1]}")
+    table, notes = pd.concat(rows), [*found.notes]
+    if unseen := [name for name in model.machine_names if name not in set(table.machine)]:
+        notes.append(
+            f"Machine {listing(unseen)} has no record, and keeps the case's parameters with a "
+            f"doubt of {prior:.0%}."
+        )
+    notes.append(
+        "Calibrated on terminal records. A limit that they never reached is the case's, with its "
+        "doubt, and a parameter that is zero stays so. The network is taken as known."
+    )
+    calibrated = (
+        model.tuned(values).stating(notes, (*model.warnings, *warnings)).with_doubt(draws, prior)
+    )
+    return (
+        table,
+        calibrated,
+        pd.DataFrame(fits, columns=["machine", "record", "before", "after"]),
+        warnings,
+    )
+
+
+def _calibrated(model: GridModel, takes: list[Take], prior: float) -> _Outcome:
+    plant = model.machines[takes[0].index]
+    outcome, players, name = _Outcome(Unknowns(plant)), [], plant.site.name
+    for take in takes:
+        try:
+            record = prepared(take.phasors)
+            if not (problem := record.problem) and (
+                fault := wrong_wiring(plant, outcome.unknowns, take.phasors)
+            ):
+                problem = f"{fault}."
+            if problem:
+                raise GridkoopError(problem)
+            players.append(Player(plant, outcome.unknowns, record))
+            outcome.sources.append(take.source)
+        except GridkoopError as error:
+            outcome.warnings.append(f"Machine {name} in {take.source} is left out: {error}")
+    try:
+        outcome.fit = fit = fit_plant(players, outcome.unknowns, prior) if players else None
+    except GridkoopError as error:
+        outcome.warnings.append(f"Machine {name} is left out: {error}")
+        return outcome
+    if fit and not fit.fits:
+        outcome.warnings.append(
+            f"The model of machine {name} cannot fit its records: its errors stay "
+            f"{max(after for _, after in fit.mismatch):.1f} times the noise. It may lack a "
+            "control, or "
+            "have one that is switched off. Its intervals are widened."
+        )
+    if fit and (far := np.flatnonzero(np.abs(fit.change) > _FAR * prior)).size:
+        moved = (f"{outcome.unknowns.labels[k]} by {np.expm1(fit.change[k]):+.0%}" for k in far)
+        outcome.warnings.append(
+            f"The records of machine {name} move {listing(moved, 4)}, which is far beyond the "
+            "prior."
+        )
+    return outcome
+
+
+def _table(
+    machine: str, keys: list[str], unknowns: Unknowns, fit: PlantFit, prior: float, level: float
+) -> Any:
+    import pandas as pd
+
+    estimate = unknowns.values(fit.change)
+    logarithms = np.log((unknowns.values(fit.draws) / estimate).clip(1e-9))
+    ends = np.sort([estimate * np.exp(end) for end in interval(0.0, logarithms, level)], axis=0)
+    left = logarithms.std(axis=0) / (
+        np.log(unknowns.values(unknowns.prior_draws(prior)) / unknowns.start).std(axis=0) + 1e-12
+    )
+    origin = np.select(
+        [(left < _DETERMINED) & (left > 0), (left < _TOUCHED) & (left > 0)],
+        ["data", "both"],
+        "prior",
+    )
+    table = {"case": unknowns.start, "estimate": estimate, "low": ends[0], "high": ends[1]}
+    return pd.DataFrame(
+        table | {"machine": machine, "determined_by": origin}, pd.Index(keys, name="parameter")
+    )

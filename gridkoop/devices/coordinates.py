@@ -1,0 +1,49 @@
+"""A plant's continuous parameters as relative changes, in which a fit stays within their ranges."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.devices.plant import Plant
+
+_SIZE_OF_ZERO = 1.0
+
+
+class Coordinates:
+    """A change is the logarithm of a factor. Where a parameter is `linear`, it is a part of the
+    parameter's size instead, so that the value can reach zero, or leave it.
+    """
+
+    def __init__(self, plant: Plant, names: Sequence[str], through_zero: bool) -> None:
+        parameters = [plant.plant_type.parameters[name] for name in names]
+        self.names, self.start = (
+            list(names),
+            np.array([plant.values[name] for name in names], float),
+        )
+        may_vanish = [p.objection(0.0) is None and p.unit != "s" for p in parameters]
+        self.linear = (self.start == 0) | (np.array(may_vanish, bool) & through_zero)
+        typical = [abs(p.typical or _SIZE_OF_ZERO) for p in parameters]
+        self._size = np.where(self.start == 0, typical, np.abs(self.start))
+        self._low, self._high = np.reshape(
+            [p.range or (0.0, math.inf) for p in parameters], (-1, 2)
+        ).T
+
+    def values(self, change: FloatArray) -> FloatArray:
+        """Return the parameters for changes of shape (..., parameters)."""
+        scaled = self.start * np.exp(np.where(self.linear, 0, change))
+        moved = np.where(self.linear, self.start + self._size * change, scaled)
+        return np.asarray(moved.clip(self._low, self._high))
+
+    def slopes(self, change: FloatArray) -> FloatArray:
+        return np.where(self.linear, self._size, self.values(change))
+
+    def change(self, values: FloatArray) -> FloatArray:
+        ratio = np.where(self.linear, 1, values / np.where(self.linear, 1, self.start))
+        shifted = (values - self.start) / self._size
+        return np.asarray(np.where(self.linear, shifted, np.log(ratio.clip(1e-12))))
+
+    def inside(self, change: FloatArray) -> FloatArray:
+        """Return the nearest change that keeps every parameter within its range."""
+        return self.change(self.values(change))

@@ -1,0 +1,152 @@
+"""`estimate`: the states of each plant, from the record of its own terminal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gridkoop.arrays import FloatArray
+from gridkoop.devices.unknowns import Unknowns
+from gridkoop.errors import GridkoopError, listing, warn
+from gridkoop.estimation.kalman import Estimate
+from gridkoop.grid.model import GridModel
+from gridkoop.parallel import each
+from gridkoop.playback.player import Pass, Player
+from gridkoop.playback.record import Record, prepared
+from gridkoop.playback.takes import Take, recordings_of, takes_of
+from gridkoop.public import public
+from gridkoop.system.doubt import Learned, with_learned
+from gridkoop.system.model import Model
+from gridkoop.system.trajectory import Trajectory
+
+_DRIFTS = (0.002, 0.03, 0.3)  # of each parameter, tried in turn until the errors fit the noise
+_CLIP = 4.0
+_LOST = 5.0
+
+
+@public
+def estimate(
+    model: Model,
+    record: Any,
+    learned: Learned | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    base_mva: float = 100.0,
+    robust: bool = True,
+) -> Estimate:
+    """Filter each plant alone, on the record of its terminal. Faults and trips do no harm.
+
+    Parameters
+    ----------
+    model : Model
+        The case, or a calibrated one. Its network is not used.
+    record : Trajectory, DataFrame or path
+        As `validate` takes it. Its noise is found from it.
+    learned : KoopmanModel, optional
+        Plants, learned with ``lie-plants``, in place of the case's.
+    columns, base_mva
+        As in `validate`.
+    robust : bool
+        Let a frame that is far from the prediction count less.
+
+    Returns
+    -------
+    Trajectory
+        The states of the plants that have a record, with angles in the PMUs' frame. It has ``std``,
+        the ``weights`` of each plant's frames, those at which any is ``lost``, and ``warnings``.
+
+    Examples
+    --------
+    >>> import gridkoop as gk
+    >>> model = gk.load_case("kundur-detailed")
+    >>> run = gk.simulate(model, 3, 1 / 60, fault=gk.Fault(7, 1.0, 0.1, "7-8:1"))
+    >>> found = gk.estimate(model, gk.measure(model, run, noise=1e-3))
+    >>> bool(abs(found.x[-1, :4] - run.x[-1, :4]).max() < 0.01)
+    True
+    """
+    if len(recordings := recordings_of(record)) > 1:
+        raise GridkoopError("estimate takes one record at a time.")
+    found = takes_of(with_learned(model, learned), recordings, columns, base_mva)
+    grid, takes, t = found.model, found.takes, found.takes[0].phasors.t
+    passes = dict(each(lambda k: _filtered(grid, takes[k], robust), range(len(takes))))
+    x, std = (np.full((len(t), len(grid.states)), np.nan) for _ in range(2))
+    weights, lost, doubted, astray = (
+        np.full((len(t), len(takes)), np.nan),
+        np.zeros(len(t), bool),
+        [],
+        [],
+    )
+    for k, take in enumerate(takes):
+        (own, result, drift), plant = passes[k], grid.machines[take.index]
+        rows = np.searchsorted(t, own.t[0] - 1e-9) + np.arange(len(own.t))
+        places, count = np.ix_(rows, grid.states_of(take.index)), len(plant.plant_type.states)
+        x[places], std[places] = (
+            _turned_back(result, own, plant.plant_type.states),
+            np.sqrt(result.variances[:, :count].clip(0)),
+        )
+        weights[rows, k], missed = np.where(own.used, result.weights, 0), _missed(result, own)
+        lost[rows] |= missed
+        doubted += [plant.site.name] * (drift == _DRIFTS[-1])
+        astray += [plant.site.name] * bool(missed.mean() > 0.05)
+    _align(grid, takes, x)
+    kept, warnings = sorted(k for take in takes for k in grid.states_of(take.index)), found.warnings
+    if doubted:
+        warnings.append(
+            f"The model of machine {listing(doubted)} does not fit the record, so its states are "
+            "rough, "
+            "and may be further off than their bands. Calibrate it."
+        )
+    if astray:
+        warnings.append(f"The filter lost track of machine {listing(astray)}.")
+    return Estimate(
+        t,
+        x[:, kept],
+        [grid.state_names[k] for k in kept],
+        notes=(*grid.notes, *found.notes),
+        std=std[:, kept],
+        weights=Trajectory(t, weights, [grid.machine_names[take.index] for take in takes]),
+        lost=lost,
+        warnings=tuple(map(warn, warnings)),
+    )
+
+
+def _filtered(grid: GridModel, take: Take, robust: bool) -> tuple[Record, Pass, float]:
+    plant = grid.machines[take.index]
+    try:
+        record, unknowns = prepared(take.phasors), Unknowns(plant)
+        player = Player(plant, unknowns, record, whole=True)
+    except GridkoopError as error:
+        raise GridkoopError(f"Machine {plant.site.name} in {take.source}: {error}") from None
+    for drift in _DRIFTS:
+        result = player.filtered(
+            np.zeros(unknowns.count), False, drift, _CLIP if robust else math.inf
+        )
+        if np.mean(np.minimum(result.errors[record.used] ** 2, 100)) < 1.5:
+            break
+    return record, result, drift
+
+
+def _missed(result: Pass, record: Record) -> Any:
+    far = ~(np.linalg.norm(result.errors, axis=1) < _LOST) & (
+        record.used | np.isnan(result.weights)
+    )
+    return np.convolve(far, np.ones(7), "same") >= 4
+
+
+def _turned_back(result: Pass, record: Record, names: list[str]) -> FloatArray:
+    """Return the states in the PMUs' own frame."""
+    states = result.states[:, : len(names)].copy()
+    for k, name in enumerate(names):
+        if name in ("delta", "pll", "omega"):
+            states[:, k] += record.slip * (1 if name == "omega" else record.t - record.t[0])
+    return states
+
+
+def _align(grid: GridModel, takes: list[Take], x: FloatArray) -> None:
+    """Add whole turns to the rotor angles, so that they start as far apart as the case's do."""
+    rotors = [take.index for take in takes if take.index < len(grid.angles)]
+    starts = np.array([x[np.isfinite(x[:, k]).argmax(), k] for k in rotors]) - grid.centre[rotors]
+    if rotors:
+        common = np.angle(np.nansum(np.exp(1j * starts)))
+        x[:, rotors] -= math.tau * np.round((starts - common) / math.tau)

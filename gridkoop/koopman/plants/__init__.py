@@ -1,0 +1,1 @@
+"""Koopman models plant by plant: each is lifted and learned alone, with its terminal as input."""

@@ -1,0 +1,173 @@
+"""`fit` for `lie-plants`: every plant alone, and what is to be said of them all."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
+from gridkoop.grid.model import GridModel
+from gridkoop.koopman.fitting import weak_form
+from gridkoop.koopman.plants.data import Stretch, stretches
+from gridkoop.koopman.plants.dictionary import PlantDictionary
+from gridkoop.koopman.plants.model import LearnedPlant, PlantKoopman, Probes
+from gridkoop.koopman.plants.regression import MOST_MISFIT, Fitted, Runs, fit_plant
+from gridkoop.koopman.storage import Summary
+from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
+from gridkoop.parallel import each
+from gridkoop.system.trajectory import Trajectory
+
+_MOST_SAMPLES, _ENOUGH_CLEAN = 40_000, 1_200  # for one plant; the second on a large grid
+_LARGE = 60
+_PROBES = 24
+_NETWORK = (
+    "The network, the loads and the operating point are the case's. So is the effect of any limit "
+    "or knee beyond the data's reach."
+)
+
+
+def fit_plants(
+    data: Trajectory | Iterable[Trajectory],
+    dictionary: PlantDictionary,
+    estimator: str,
+    measurements: Trajectory | Iterable[Trajectory] | None,
+    options: dict[str, Any],
+) -> PlantKoopman:
+    if estimator not in ("generator", "edmd"):
+        raise GridkoopError(f"lie-plants is fitted by the generator estimator, not by {estimator}.")
+    for key in options.keys() - {"width"}:
+        raise unknown("option of lie-plants:", key, ["width"])
+    width = None if options.get("width") is None else positive("width", options["width"])
+    case, (pieces, foreign) = dictionary.grid, stretches(data, dictionary, measurements)
+
+    restarts = 8 if len(case.machines) <= _LARGE else 1
+
+    def fitted(i: int) -> Fitted:
+        return fit_plant(case.machines[i], _runs_of(case, i, pieces), MEMBERS, i, restarts, width)
+
+    found = dict(each(fitted, range(len(case.machines))))
+    fits = [found[i] for i in range(len(found))]
+    plants = [
+        LearnedPlant(
+            p.site.name,
+            p.plant_type.name,
+            p.plant_type.states,
+            p.site.rating_mva,
+            f.names,
+            f.values,
+            f.draws,
+            f.set_points,
+        )
+        for p, f in zip(case.machines, fits, strict=True)
+    ]
+    notes = [*_taken(case, fits), _NETWORK]
+    notes += ["lie-plants has no operator, so it was fitted by generator."] * (estimator == "edmd")
+    summary = Summary(
+        "generator",
+        sum(len(piece.t) for piece in pieces),
+        sum(f.rank for f in fits),
+        sum(len(f.names) for f in fits),
+        max(f.condition for f in fits),
+        tuple(map(warn, _doubts(case, fits, foreign))),
+    )
+    dictionary = replace(dictionary, space=replace(dictionary.space, notes=(*notes,)))
+    step = float(np.median(np.diff(pieces[0].t)))
+    return PlantKoopman(
+        dictionary, plants, _probes(pieces, case.topology), summary, float(f"{step:.9g}")
+    )
+
+
+def _runs_of(case: GridModel, index: int, pieces: Sequence[Stretch]) -> Runs:
+    plant, columns, runs, held = case.machines[index], case.states_of(index), [], 0
+    most = _MOST_SAMPLES
+    for piece in (piece for piece in pieces if plant.site.name not in piece.changed):
+        rows = np.hstack(
+            [piece.x[:, columns], piece.phasors[:, index] / [1, 1, plant.size, plant.size]]
+        )
+        keep = np.flatnonzero(np.isfinite(rows).all(axis=1))[:_MOST_SAMPLES]
+        if len(keep) >= weak_form.LEAST_SAMPLES:
+            runs.append((piece.t[keep], rows[keep]))
+            held += len(keep)
+            if len(runs) == 1 and len(case.machines) > _LARGE:
+                clean = weak_form.noise_level(runs)[0] < 1e-6
+                most = _ENOUGH_CLEAN if clean else most
+        if held >= most:
+            break
+    if not runs or not max(np.ptp(rows, axis=0).max() for _, rows in runs) > 1e-9:
+        raise GridkoopError(
+            f"Too little excitation: machine {plant.site.name} does not move in the data."
+        )
+    return runs
+
+
+def _taken(case: GridModel, fits: Sequence[Fitted]) -> list[str]:
+    limits, others = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
+    for plant, fit in zip(case.machines, fits, strict=True):
+        for name in fit.taken:
+            (limits if name in plant.plant_type.limit_parameters else others)[name].append(
+                plant.site.name
+            )
+    return [
+        f"{why}: " + "; ".join(f"{name} of {listing(at, 3)}" for name, at in names.items()) + "."
+        for why, names in (
+            ("The data never reached these limits, so they are the case's", limits),
+            ("The data does not tell these apart from others, so they lean on the case", others),
+        )
+        if names
+    ]
+
+
+def _doubts(case: GridModel, fits: Sequence[Fitted], foreign: set[str]) -> list[str]:
+    named, messages = list(zip(case.machine_names, fits, strict=True)), []
+    if unfit := sorted(
+        (pair for pair in named if pair[1].misfit > MOST_MISFIT), key=lambda pair: -pair[1].misfit
+    ):
+        each_one = listing(
+            (f"{name} ({min(f.misfit, 9.99):.1%} of {f.worst})" for name, f in unfit), 10
+        )
+        messages.append(
+            f"The structure does not fit the data of machine {each_one}. It may have a control "
+            "that the case lacks, or the samples may be too far apart."
+        )
+    ends = {f"_{name}": name for name in case.machine_names}
+    if extra := sorted(
+        {
+            f"{n.partition('.')[0]} of machine {ends[end]}"
+            for n in foreign
+            if "." in n
+            for end in ends
+            if n.endswith(end)
+        }
+    ):
+        messages.append(
+            f"The data has states of controls that the case lacks: {listing(extra, 10)}."
+        )
+    if vague := [
+        name
+        for name, f in named
+        if "H" in f.names
+        and f.draws[:, f.names.index("H")].std() > 0.05 * f.values[f.names.index("H")]
+    ]:
+        messages.append(
+            f"Too little excitation: the inertia of machine {listing(vague)} is known to no better "
+            "than 5 %."
+        )
+    return messages
+
+
+def _probes(pieces: Sequence[Stretch], topology: str) -> Probes:
+    """Keep a few samples, by which a case's network can be checked."""
+    fitting = [piece for piece in pieces if piece.topology in (topology, None)] or [pieces[-1]]
+    random, picks = np.random.default_rng(0), []
+    for k in random.integers(len(fitting), size=_PROBES):
+        picks.append((fitting[k], random.integers(len(fitting[k].t))))
+    states, phasors = (
+        np.array([p.x[row] for p, row in picks]),
+        np.array([p.phasors[row] for p, row in picks]),
+    )
+    noise = weak_form.noise_level([(piece.t, piece.x) for piece in fitting[:4]])
+    return Probes(
+        states, phasors[..., 2:].reshape(_PROBES, -1), np.nan_to_num(noise), fitting[0].topology
+    )

@@ -1,0 +1,1 @@
+"""One plant, driven by the record of its terminal: for validation, calibration and estimation."""

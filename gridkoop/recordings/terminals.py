@@ -1,0 +1,219 @@
+"""The phasors at plants' terminals, from a recording in any usual form and unit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.errors import GridkoopError, within_limit
+from gridkoop.recordings.reading import Recording
+from gridkoop.recordings.terminal_columns import Place, match_terminals
+
+MAX_FRAMES = 500_000
+_FASTEST = 240.0  # frames a second
+_LEAST_FRAMES = 20
+_ROOT3 = math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Phasors:
+    """A plant's voltage and current on its own base, at even times; NaN where they are missing.
+
+    With `from_frequency`, their common angle is an integral, and so wanders.
+    """
+
+    t: FloatArray
+    voltage: ComplexArray
+    current: ComplexArray
+    from_frequency: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def terminal_phasors(
+    recording: Recording,
+    places: Sequence[Place],
+    frequency_hz: float,
+    columns: Mapping[str, str],
+    base_mva: float,
+) -> tuple[dict[str, Phasors], list[str]]:
+    """Return the phasors of each plant that has enough columns, and notes on the others."""
+    found, notes = {}, []
+    matched = match_terminals(recording.channels, places, columns)
+    for place in places:
+        if not (own := matched.get(place.name)):
+            continue
+        has = own.keys()
+        voltage = has >= {"vr", "vi"} or ("vm" in has and not has.isdisjoint(("va", "f")))
+        if voltage and any(has >= pair for pair in ({"ir", "ii"}, {"p", "q"}, {"im", "ia", "va"})):
+            found[place.name] = _Terminal(recording, place, own, base_mva).phasors(frequency_hz)
+        else:
+            notes.append(
+                f"Machine {place.name} is left out: it has {', '.join(has)}, and needs a voltage "
+                "with its angle or frequency, and a current or P and Q."
+            )
+    return found, notes
+
+
+class _Terminal:
+    def __init__(
+        self, recording: Recording, place: Place, columns: Mapping[str, int], base_mva: float
+    ) -> None:
+        self._recording, self._place, self._columns, self._base = (
+            recording,
+            place,
+            columns,
+            base_mva,
+        )
+        self._notes: list[str] = []
+
+    def _column(self, quantity: str) -> tuple[FloatArray, str]:
+        channel = self._recording.channels[self._columns[quantity]]
+        return self._recording.x[:, self._columns[quantity]], channel.unit if channel.stated else ""
+
+    def _angle(self, quantity: str) -> FloatArray:
+        values, unit = self._column(quantity)
+        if not unit:
+            # Wrapped radians stay within a turn, and unwrapped ones move far less in a frame.
+            steps = np.abs(np.diff(values))
+            both = [self._column(q)[0] for q in ("va", "ia") if q in self._columns]
+            wide = (
+                max(np.nanmax(np.abs(v[: len(v) // 10 + 1]), initial=0) for v in both)
+                > 2 * math.pi + 0.1
+            )
+            unit = "deg" if wide or np.nanmax(steps, initial=0) > 7 else "rad"
+            self._notes.append(
+                f"The angles of machine {self._place.name} state no unit, and are taken as {unit}."
+            )
+        return np.radians(values) if unit == "deg" else values
+
+    def _volts(self, level: float, unit: str) -> tuple[float, float | None]:
+        """Return what 1 pu is in the voltage's column, and the base between lines in kV."""
+        kv, name = self._place.kv, self._place.name
+        if unit in ("", "pu") and 0.7 < level < 1.3:
+            return 1.0, kv
+        if kv is None and unit != "pu":
+            raise GridkoopError(
+                f"The voltage of machine {name} is {level:.4g} {unit}, which is not in pu. Give "
+                "its base (kv=, or --kv)."
+            )
+        for factor, what in ((1, "kV"), (1e3, "V"), (1 / _ROOT3, "kV"), (1e3 / _ROOT3, "V")):
+            if kv and unit in ("", what) and 0.8 < level / (kv * factor) < 1.2:
+                if factor not in (1, 1e3):
+                    self._notes.append(
+                        f"The voltage of machine {name} is taken as that of a phase to ground."
+                    )
+                return kv * factor, kv
+        raise GridkoopError(
+            f"The voltage of machine {name} starts at {level:.4g} {unit or 'with no unit'}, and "
+            "its bus "
+            f"has {kv or 1:g} {'kV' if kv else 'pu'}. Its base or its transformer's ratio is "
+            "wrong, or "
+            "the PMU is not at the terminal."
+        )
+
+    def _per_unit(self, quantity: str, kv: float | None) -> float:
+        """Return what turns a power's or a current's column into pu on the machine's base."""
+        rating, (values, unit) = self._place.rating_mva, self._column(quantity)
+        if not unit and np.nanmedian(np.abs(values)) * self._base > 4 * rating:
+            unit = "MW" if quantity == "p" else "A"
+            self._notes.append(
+                f"{quantity} of machine {self._place.name} is too large for pu, and is taken as "
+                f"{unit}."
+            )
+        if unit in ("A", "kA") and kv is None:
+            raise GridkoopError(
+                f"The current of machine {self._place.name} is in {unit}. Give its base voltage "
+                "(kv=, or --kv)."
+            )
+        amperes = _ROOT3 * (kv or 0)
+        return {
+            "MW": 1.0,
+            "Mvar": 1.0,
+            "MVA": 1.0,
+            "kW": 1e-3,
+            "A": amperes / 1e3,
+            "kA": amperes,
+        }.get(unit, self._base) / rating
+
+    def _integrated(self, frequency_hz: float) -> FloatArray:
+        (values, unit), t = self._column("f"), self._recording.t
+        known = np.isfinite(values)
+        values, level = np.interp(t, t[known], values[known]), float(np.nanmedian(values))
+        if unit == "mHz":
+            values, level = values / 1e3, level / 1e3
+        elif unit == "pu" or (not unit and abs(level - 1) < 0.1):
+            values, level = values * frequency_hz, level * frequency_hz
+        if abs(level) > 5 and abs(level - frequency_hz) > 3:
+            raise GridkoopError(
+                f"The frequency at machine {self._place.name} is {level:.4g} Hz, and the case has "
+                f"{frequency_hz:g} Hz."
+            )
+        deviation = values - frequency_hz * (abs(level) > 5)
+        return np.append(0, np.cumsum(math.pi * (deviation[1:] + deviation[:-1]) * np.diff(t)))
+
+    def phasors(self, frequency_hz: float) -> Phasors:
+        has = self._columns.keys()
+        if not all(
+            np.isfinite(self._column(quantity)[0]).sum() >= _LEAST_FRAMES for quantity in has
+        ):
+            raise GridkoopError(
+                f"Machine {self._place.name} has a column with fewer than {_LEAST_FRAMES} values."
+            )
+        rectangular = has >= {"vr", "vi"}
+        integral = not rectangular and "va" not in has
+        size, unit = self._column("vr" if rectangular else "vm")
+        if rectangular:
+            voltage = size + 1j * self._column("vi")[0]
+        else:
+            voltage = size * np.exp(
+                1j * (self._integrated(frequency_hz) if integral else self._angle("va"))
+            )
+        magnitudes = np.abs(voltage[np.isfinite(voltage)])
+        one, kv = self._volts(float(np.median(magnitudes[:_LEAST_FRAMES])), unit)
+        voltage = np.where(np.abs(voltage) > 0, voltage / one, np.nan)
+        if has >= {"ir", "ii"} and not integral:
+            parts = self._column("ir")[0], self._column("ii")[0]
+            current = (parts[0] + 1j * parts[1]) * min(self._per_unit(q, kv) for q in ("ir", "ii"))
+        elif has >= {"im", "ia", "va"}:
+            current = (
+                self._column("im")[0] * self._per_unit("im", kv) * np.exp(1j * self._angle("ia"))
+            )
+        elif has >= {"p", "q"}:
+            factor = self._per_unit("p", kv)
+            reactive = self._per_unit("q", kv) if self._column("q")[1] else factor
+            with np.errstate(invalid="ignore"):
+                current = np.conj(
+                    (self._column("p")[0] * factor + 1j * self._column("q")[0] * reactive) / voltage
+                )
+        else:
+            raise GridkoopError(
+                f"Machine {self._place.name} has a current's angle and not its voltage's. Give P "
+                "and Q."
+            )
+        t, (voltage, current) = _evenly(self._recording.t, np.array([voltage, current]))
+        return Phasors(t, voltage, current, integral, tuple(dict.fromkeys(self._notes)))
+
+
+def _evenly(t: FloatArray, values: ComplexArray) -> tuple[FloatArray, ComplexArray]:
+    """Put frames on their own even grid, with NaN in its gaps; a simulator's steps on 120 Hz."""
+    steps = np.diff(t)
+    usual = float(np.median(steps))
+    counts = np.round(steps / usual)
+    framed = (
+        usual > 0.99 / _FASTEST and counts.min() >= 1 and np.abs(steps / usual - counts).max() < 0.3
+    )
+    dt = (t[-1] - t[0]) / counts.sum() if framed else 1 / 120
+    within_limit(
+        "Too many frames in a record",
+        (t[-1] - t[0]) / dt,
+        MAX_FRAMES,
+        "Choose a window around the event.",
+    )
+    grid = t[0] + dt * np.arange(round((t[-1] - t[0]) / dt - 0.49 * (not framed)) + 1)
+    if not framed:
+        return grid, np.array([np.interp(grid, t, row) for row in values])
+    even = np.full((len(values), len(grid)), np.nan, complex)
+    even[:, np.append(0, np.cumsum(counts)).astype(np.int64)] = values
+    return grid, even

@@ -1,0 +1,87 @@
+"""The interval of a clearing time, from the draws of a model's parameters."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from gridkoop.errors import GridkoopError, listing
+from gridkoop.stability.criterion import Criterion
+from gridkoop.stability.search import nearby_loss
+from gridkoop.stability.trial import ClearingTime, Trial
+from gridkoop.system.doubt import interval
+from gridkoop.system.events import Fault
+from gridkoop.system.model import Model
+
+WIDEST = 0.2  # an interval wider than this part of the clearing time pins down nothing
+_SUSPECTS, _DRAWS_EACH = 6, 6
+
+
+def too_wide(low: float, high: float) -> str:
+    return (
+        "This clearing time is far outside what the data pins down: its interval is "
+        f"{low * 1000:.0f} to {high * 1000:.0f} ms."
+    )
+
+
+def with_interval(
+    model: Model, fault: Fault, criterion: Criterion, level: float, blame: bool = False
+) -> ClearingTime:
+    """Return a clearing time, with its interval if the model has a doubt."""
+    trial = Trial(model, fault, criterion)
+    result, found = trial.result()
+    if not model.doubt:
+        return result
+    loss = trial.longest + 1 if found is None else found
+    losses = _losses(model.members, fault, criterion, loss)
+    if len(losses) < 0.8 * len(model.members):
+        message = "There is no interval: too many draws of the parameters cannot be simulated."
+        return replace(result, warnings=(*result.warnings, message))
+    low, high = (round(float(end)) for end in interval(loss, losses, level))
+    ends = max(low - 1, 0) / 1000, min(high - 1, trial.longest) / 1000
+    result = replace(result, interval=ends, level=level)
+    if ends[1] - ends[0] > WIDEST * loss / 1000:
+        result = replace(result, warnings=(*result.warnings, too_wide(*ends)))
+    if not blame or np.std(losses) < 0.5:
+        return result
+    spreads = {
+        name: np.sqrt(
+            np.mean(np.square(np.subtract(_losses(others, fault, criterion, loss) or [loss], loss)))
+        )
+        for name, others in _one_plant_drawn(model, trial, max(loss - 1, 0))
+    }
+    ranked = sorted(spreads, key=lambda name: -spreads[name])
+    each = listing((f"{name} (±{spreads[name]:.1f} ms)" for name in ranked[:3]), 3)
+    return replace(
+        result,
+        doubt_of=ranked[0],
+        notes=(*result.notes, f"The doubt that matters most is that of machine {each}."),
+    )
+
+
+def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int) -> list[int]:
+    losses = []
+    for model in models:
+        with contextlib.suppress(GridkoopError):
+            trial = Trial(model, fault, criterion)
+            losses.append(nearby_loss(trial.stable, trial.longest, min(guess, trial.longest)))
+    return losses
+
+
+def _one_plant_drawn(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:
+    """Return, for the plants that the fault moves most, models in which only that one is drawn."""
+    assert model.doubt
+    moved = (trial.cleared(ms)[0] - model.equilibrium)[model.watch.states]
+    owners, draws = model.owners(), model.doubt.draws()[:_DRAWS_EACH]
+    order = np.argsort(-np.abs(moved - np.median(moved)))
+    names = [
+        model.watched_names[k]
+        for k in order[: len(order) if len(order) <= 2 * _SUSPECTS else _SUSPECTS]
+    ]
+    return [
+        (
+            name,
+            [model.drawn({k: v for k, v in draw.items() if owners[k] == name}) for draw in draws],
+        )
+        for name in names
+    ]
