@@ -54,8 +54,7 @@ class OutOfMemoryError(GridkoopError, MemoryError):
             if isinstance(error, OutOfMemoryError)
             else OutOfMemoryError(
                 f"This computer ran out of memory{detail}. Use less data, fewer observables or "
-                "fewer "
-                "workers."
+                "fewer workers."
             )
         )
 

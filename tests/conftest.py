@@ -50,6 +50,12 @@ def psse():
 
 
 @pytest.fixture(scope="session")
+def pmu():
+    """The folder of terminal records, from ANDES and from the field."""
+    return _shared("pmu")
+
+
+@pytest.fixture(scope="session")
 def faults():
     return _shared("faults")
 

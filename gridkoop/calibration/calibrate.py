@@ -47,6 +47,8 @@ class Calibration(Summarised):
     def write_dyr(self, path: PathLike) -> None:
         """Write the case's dyr file with the estimates. Nothing else in it changes.
 
+        Armature resistance is in the raw file, so only the case file keeps its estimate.
+
         Parameters
         ----------
         path : str or path
@@ -205,8 +207,7 @@ def _doubts(model: Model, table: Any, share: FloatArray) -> list[str]:
     if share.max() > _MOST_MISFIT:
         return [
             f"The structure does not fit the data: {min(share.max(), 9.99):.0%} of the derivative "
-            "of "
-            f"{model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
+            f"of {model.state_names[int(np.argmax(share))]} is unexplained. The network, the "
             "operating point or the machine model may differ from the case's, or the data may "
             "include an event."
         ]

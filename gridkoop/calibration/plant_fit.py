@@ -1,5 +1,6 @@
 """One plant's most probable parameters, given the records of its terminal, and draws of them."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from gridkoop.playback.player import Player
 UNFIT = 2.0  # the slow errors' variance over the noise's, beyond which a model does not fit
 _ROUNDS, _REFITS = 25, 10
 _LONGEST_STEP = 0.3
+_LEAPS = (-0.15, -0.3, -0.45, -0.7, 0.15, 0.3)
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,11 @@ def _weights(evidence: Sequence[Evidence]) -> list[float]:
     ]
 
 
-def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> PlantFit:
-    change: FloatArray = np.zeros(unknowns.count)
-    first = evidence = [Evidence.of(player, change) for player in players]
+def _descended(
+    players: Sequence[Player], unknowns: Unknowns, prior: float, change: FloatArray
+) -> tuple[FloatArray, list[Evidence]]:
+    """Take Gauss-Newton steps from `change`."""
+    evidence, gain = [Evidence.of(player, change) for player in players], np.inf
     for _ in range(_ROUNDS):
         weights = _weights(evidence)
         information = np.eye(len(change)) / prior**2 + sum(
@@ -47,15 +51,63 @@ def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> Pl
             w * e.design.T @ e.errors.ravel() for w, e in zip(weights, evidence, strict=True)
         )
         step = -np.linalg.solve(information, pull)
-        if -step @ pull < 0.05:
+        earlier, gain = gain, -step @ pull
+        if gain < 0.05 or earlier <= gain < 2:  # at a limit's corner the steps go round
             break
-        if (
-            better := _shortened(players, evidence, weights, unknowns, change, step, prior)
-        ) is None:
+        better = _shortened(players, evidence, weights, unknowns, change, step, prior)
+        if better is None:
             break
         try:
             change, evidence = better, [Evidence.of(player, better) for player in players]
         except GridkoopError:
+            break
+    return change, evidence
+
+
+def _misfit(evidence: Sequence[Evidence]) -> float:
+    return float(np.mean([np.log(own.slow_variance()) for own in evidence]))
+
+
+def _leaps(
+    players: Sequence[Player],
+    evidence: Sequence[Evidence],
+    unknowns: Unknowns,
+    change: FloatArray,
+    prior: float,
+) -> FloatArray:
+    """Return the best starts that move far one unknown of which the worst record sees nothing.
+
+    A limit that the plant reaches and its model does not has no slope, so no step finds it.
+    """
+    player, own = max(zip(players, evidence, strict=True), key=lambda pair: pair[1].slow_variance())
+    unseen = np.eye(len(change))[np.linalg.norm(own.design, axis=0) < 1]
+    trials = np.concatenate([change[None], *(change + size * unseen for size in _LEAPS)])
+    with np.errstate(all="ignore"):
+        errors = player.errors(trials, own.nominal).reshape(-1, len(trials))
+        # Each is judged by what is left once the other unknowns have made way for it.
+        pulls = own.design.T @ errors
+        information = own.design.T @ own.design + np.eye(len(change)) / prior**2
+        costs = np.sum(errors**2, axis=0) - np.sum(pulls * np.linalg.solve(information, pulls), 0)
+    best = np.unique(costs.round(), return_index=True)[1][:2]
+    best = best[costs[best] < costs[0] - 20 * own.fast_variance()]
+    starts = np.where(trials != change, trials, 0)[best]
+    return np.asarray(starts[unknowns.physical(starts)])
+
+
+def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> PlantFit:
+    first = [Evidence.of(player, np.zeros(unknowns.count)) for player in players]
+    change, evidence = _descended(players, unknowns, prior, np.zeros(unknowns.count))
+    for _ in range(2):
+        before = _misfit(evidence)
+        if all(own.slow_variance() < UNFIT for own in evidence):
+            break
+        for start in _leaps(players, evidence, unknowns, change, prior):
+            with contextlib.suppress(GridkoopError):
+                other, its = _descended(players, unknowns, prior, start)
+                if _misfit(its) < before - 0.3:
+                    change, evidence = other, its
+                    break
+        if _misfit(evidence) == before:
             break
     mismatch = [
         (np.sqrt(a.slow_variance()), np.sqrt(b.slow_variance()))

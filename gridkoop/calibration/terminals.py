@@ -113,8 +113,7 @@ def _calibrated(model: GridModel, takes: list[Take], prior: float) -> _Outcome:
         outcome.warnings.append(
             f"The model of machine {name} cannot fit its records: its errors stay "
             f"{max(after for _, after in fit.mismatch):.1f} times the noise. It may lack a "
-            "control, or "
-            "have one that is switched off. Its intervals are widened."
+            "control, or have one that is switched off. Its intervals are widened."
         )
     if fit and (far := np.flatnonzero(np.abs(fit.change) > _FAR * prior)).size:
         moved = (f"{outcome.unknowns.labels[k]} by {np.expm1(fit.change[k]):+.0%}" for k in far)

@@ -193,6 +193,9 @@ def predict(
     duration: Annotated[float, Option(metavar="SECONDS", help="How long to predict.")] = 3.0,
     method: o.Method = "relift",
     band: Annotated[float | None, Option(metavar="LEVEL", help="Add a band, such as 0.9.")] = None,
+    driving: Annotated[
+        Path | None, Option("--inputs", metavar="FILE", help="A recording of the model's inputs.")
+    ] = None,
     mappings: o.Mappings = None,
     angle_unit: o.AngleUnit = None,
     speed_unit: o.SpeedUnit = None,
@@ -211,18 +214,22 @@ def predict(
     from gridkoop.koopman.signals import Signals
     from gridkoop.report.learned import prediction_document
 
-    if sum(map(bool, (deviation, x0, source))) != 1:
+    if sum(map(bool, (deviation, x0, source))) not in ((0, 1) if driving else (1,)):
         raise GridkoopError("Say where to start with one of --deviation, --x0 and --from.")
     if not source and (
         at is not None or any((mappings, angle_unit, speed_unit, time, time_unit, rate))
     ):
         raise GridkoopError("--at, --map, --time, --rate and the unit flags go with --from.")
-    outputs, koopman, origin = checked_outputs(output, [model, source]), gk.load(model), 0.0
+    outputs, koopman, origin = (
+        checked_outputs(output, [model, source, driving]),
+        gk.load(model),
+        0.0,
+    )
     names = koopman.state_names
-    inputs = None
+    inputs: gk.Trajectory | None = None if driving is None else gk.read(driving)
     if source:
         (run,), _ = o.state_files(
-            Signals([*names, *koopman.inputs], koopman.space),
+            Signals([*names, *(() if driving else koopman.inputs)], koopman.space),
             [source],
             mappings,
             angle_unit=angle_unit,
@@ -243,7 +250,7 @@ def predict(
                 f"{koopman.dt:g} s, and {source} has a gap or another step there."
             )
         start = run.x[: last + 1] if delays else run.x[last, : len(names)]
-        inputs = run.window(origin) if koopman.inputs else None
+        inputs = run.window(origin) if koopman.inputs and not driving else inputs
     elif x0:
         start = np.array([o.real(part, "--x0") for part in x0.split(",")])
     else:

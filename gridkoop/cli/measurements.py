@@ -214,8 +214,7 @@ def calibrate(
             metavar="FILE",
             help=(
                 "The .toml case file or .dyr file to write, or a .html, .json or .csv file.  "
-                "[default: "
-                "calibrated-CASE.toml]"
+                "[default: calibrated-CASE.toml]"
             ),
         ),
     ] = None,

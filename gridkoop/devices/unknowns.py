@@ -17,10 +17,10 @@ class Unknowns:
     """The logarithms of factors on a plant's parameters, `names`. A zero stays a zero.
 
     Parameters that must stay equal for the plant to keep its form, as X'' and X' where there is
-    no damper, share one factor.
+    no damper, share one factor, unless they are not to be `tied`.
     """
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, tied: bool = True) -> None:
         self._plant, self._form = plant, form_of(plant)
         parameters = plant.plant_type.parameters
         self.names = [name for name, p in parameters.items() if p.continuous and plant.values[name]]
@@ -28,7 +28,7 @@ class Unknowns:
         self.start, columns = self._coordinates.start, list[tuple[float, ...]]()
         for alone, value in zip(np.eye(len(self.names)), self.start, strict=True):
             for column in (alone, (self.start == value) * 1.0):
-                if any(self._keeps_form(step * column) for step in (1e-3, -1e-3)):
+                if not tied or any(self._keeps_form(step * column) for step in (1e-3, -1e-3)):
                     columns.append((*column,))
                     break
         self._tie = np.reshape(list(dict.fromkeys(columns)), (-1, len(self.names))).T

@@ -23,6 +23,10 @@ from gridkoop.system.trajectory import Trajectory
 _DRIFTS = (0.002, 0.03, 0.3)  # of each parameter, tried in turn until the errors fit the noise
 _CLIP = 4.0
 _LOST = 5.0
+_EXACT = (
+    "The bands take the plants' parameters as exact. An Xq that is 10 % off turns a rotor angle by "
+    "about 0.03 rad, which the record does not show. A calibrated case has that doubt in its bands."
+)
 
 
 @public
@@ -94,8 +98,7 @@ def estimate(
     if doubted:
         warnings.append(
             f"The model of machine {listing(doubted)} does not fit the record, so its states are "
-            "rough, "
-            "and may be further off than their bands. Calibrate it."
+            "rough, and may be further off than their bands. Calibrate it."
         )
     if astray:
         warnings.append(f"The filter lost track of machine {listing(astray)}.")
@@ -103,7 +106,7 @@ def estimate(
         t,
         x[:, kept],
         [grid.state_names[k] for k in kept],
-        notes=(*grid.notes, *found.notes),
+        notes=(*grid.notes, *found.notes, *[_EXACT] * (not grid.doubt)),
         std=std[:, kept],
         weights=Trajectory(t, weights, [grid.machine_names[take.index] for take in takes]),
         lost=lost,
@@ -114,7 +117,7 @@ def estimate(
 def _filtered(grid: GridModel, take: Take, robust: bool) -> tuple[Record, Pass, float]:
     plant = grid.machines[take.index]
     try:
-        record, unknowns = prepared(take.phasors), Unknowns(plant)
+        record, unknowns = prepared(take.phasors), Unknowns(plant, tied=False)
         player = Player(plant, unknowns, record, whole=True)
     except GridkoopError as error:
         raise GridkoopError(f"Machine {plant.site.name} in {take.source}: {error}") from None
@@ -124,6 +127,15 @@ def _filtered(grid: GridModel, take: Take, robust: bool) -> tuple[Record, Pass, 
         )
         if np.mean(np.minimum(result.errors[record.used] ** 2, 100)) < 1.5:
             break
+    if grid.doubt:  # a wrong Xq turns the rotor's angle, and no error at the terminal shows it
+        drawn = [grid.doubt.values.get(grid.named(name, take.index)) for name in unknowns.names]
+        rows = np.column_stack(
+            np.broadcast_arrays(
+                *(own if d is None else d for own, d in zip(unknowns.start, drawn, strict=True))
+            )
+        )
+        spread = player.states_at_rest(rows).var(axis=0)
+        result.variances[:, : len(spread)] += spread
     return record, result, drift
 
 

@@ -72,10 +72,20 @@ class Player:
     def _inputs(self, substeps: int, smoothed: bool) -> FloatArray:
         return self.record.fine(substeps, smoothed)[2 * substeps * self.frames.start :]
 
+    def states_at_rest(self, parameters: FloatArray) -> FloatArray:
+        """Return the states at the record's operating point, for each row of parameters."""
+        rests = np.tile(self.record.rest, (len(parameters), 1))
+        return self._starts_of(parameters, rests, self._ratio)[0][:, : self._n]
+
     def _starts(
         self, changes: FloatArray, rests: FloatArray, ratio: float
     ) -> tuple[FloatArray, FloatArray]:
-        """Return the states with the set points, and the constants, for each row of changes."""
+        return self._starts_of(self._unknowns.values(changes), rests, ratio)
+
+    def _starts_of(
+        self, parameters: FloatArray, rests: FloatArray, ratio: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the states with the set points, and the constants, for each row."""
         plant, phasors = self._plant, zip(*as_phasors(rests), strict=True)
         starts = [
             Start(
@@ -85,7 +95,7 @@ class Player:
                 complex(i),
                 [],
             )
-            for values, (v, i) in zip(self._unknowns.values(changes).tolist(), phasors, strict=True)
+            for values, (v, i) in zip(parameters.tolist(), phasors, strict=True)
         ]
         equilibrate(starts)
         names = self.opened.names[: self.opened.moving - len(PHASORS)]

@@ -59,18 +59,23 @@ class Record:
 
     @cached_property
     def smoothed(self) -> FloatArray:
-        """The values below about 3 Hz, but for their jumps."""
+        """The values below about 3 Hz, but for their jumps.
+
+        Each frame's own noise is left out of its value, so that slopes taken here do not
+        correlate with that frame's error.
+        """
         count, distorted = len(self.t), self.noise[:, 0] > 2 * self.level[0]
         stencil = np.array([1.0, -3, 3, -1])
-        weights = (
-            2 * math.sin(min(math.pi * _SMOOTH_HZ * self.dt, 1.5))
-        ) ** -6 * ~maximum_filter1d(distorted, 4)[2:-1]
+        stiffness = (2 * math.sin(min(math.pi * _SMOOTH_HZ * self.dt, 1.5))) ** -6
+        weights = stiffness * ~maximum_filter1d(distorted, 4)[2:-1]
         bands = np.zeros((4, count))
         bands[0] = 1
         for i in range(4):
             for j in range(i, 4):
                 bands[j - i, i : count - 3 + i] += weights * stencil[i] * stencil[j]
-        return np.asarray(solveh_banded(bands, self.values, lower=True))
+        smooth = solveh_banded(bands, self.values, lower=True)
+        own = np.mean(1 / (1 + stiffness * (2 * np.sin(np.linspace(0, math.pi / 2, 999))) ** 6))
+        return np.asarray(smooth + min(own / (1 - own), 1) * (smooth - self.values))
 
     def fine(self, substeps: int, smoothed: bool = False) -> FloatArray:
         """Return the values at every half of `substeps` steps a frame."""
@@ -159,19 +164,18 @@ def _noise_level(values: FloatArray, trimmed: bool = False) -> FloatArray:
 
 
 def _spikes(values: FloatArray, level: FloatArray) -> BoolArray:
-    """Tell which frames stand alone, far from the neighbours on both sides."""
-    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
-    x, found = values[rows], np.zeros(len(values), bool)
-    smooth = np.column_stack([median_filter(column, 3, mode="mirror") for column in x.T])
-    wide = np.column_stack([median_filter(column, 5, mode="mirror") for column in x.T])
-    moves = np.abs(np.diff(wide, axis=0, prepend=wide[:1]))
-    allowed = 7 * np.maximum(level, LEAST_NOISE) + 2 * maximum_filter1d(moves, 4, axis=0, origin=-1)
-    alone = np.abs(x - smooth) > allowed
-    # Two in a row are an event, such as a short fault, unless the other phasor does not stir.
-    away = np.abs(x - wide).reshape(-1, 2, 2)
-    paired = (away > allowed.reshape(-1, 2, 2)).any(axis=2)
-    still = (away < 4 * np.maximum(level, LEAST_NOISE).reshape(2, 2)).all(axis=2)
-    found[rows] = alone.any(axis=1) | (paired & still[:, ::-1]).any(axis=1)
+    """Tell which frames stand alone or in twos, far from neighbours that agree with each other."""
+    rows, found = np.flatnonzero(np.isfinite(values).all(axis=1)), np.zeros(len(values), bool)
+    x = np.pad(values[rows] / np.maximum(level, LEAST_NOISE), ((3, 3), (0, 0)), "reflect")
+    for run in (1, 2):
+        far, near, *own, after, later = (x[k : k + len(rows)] for k in range(1, run + 5))
+        moves = np.linalg.norm([near - far, after - near, later - after], axis=2).max(axis=0)
+        away = np.linalg.norm((own - (near + after) / 2).reshape(run, -1, 2, 2), axis=3)
+        odd = away.max(axis=2).min(axis=0) > 7 + 2 * moves
+        if run == 2:  # two in a row are a short fault, unless one phasor does not stir
+            odd &= away.max(axis=0).min(axis=1) < 5 + 0.02 * away.max(axis=(0, 2))
+            odd[1:] |= odd[:-1].copy()
+        found[rows] |= odd
     return found
 
 

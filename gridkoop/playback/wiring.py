@@ -36,24 +36,26 @@ def _scaled(factor: float) -> Callable[[Phasors], Phasors]:
 def wrong_wiring(plant: Plant, unknowns: Unknowns, phasors: Phasors) -> str | None:
     """Return the fault in a record's signs, base or ratio that explains its mismatch, if any."""
 
-    def mismatch(change: Callable[[Phasors], Phasors]) -> float:
+    def mismatch(change: Callable[[Phasors], Phasors]) -> tuple[float, float]:
+        """Return the part of the swing that is missed: of P + jQ, and of P."""
         try:
             with np.errstate(all="ignore"):
                 player = Player(plant, unknowns, prepared(change(phasors)))
                 measured = player.measured_power()
-                gap = np.nan_to_num(
-                    np.abs(player.power(np.zeros(unknowns.count)) - measured), nan=1e6
+                gap, swing = (
+                    player.power(np.zeros(unknowns.count)) - measured,
+                    measured - measured[0],
                 )
-                return float(
-                    np.sqrt(
-                        np.mean(gap.clip(0, 1e6) ** 2)
-                        / np.mean(np.abs(measured - measured[0]) ** 2)
-                    )
+                both, active = (
+                    np.linalg.norm(part(gap)) / np.linalg.norm(part(swing))
+                    for part in (np.abs, np.real)
                 )
         except (GridkoopError, np.linalg.LinAlgError):
-            return math.inf
+            return math.inf, math.inf
+        return (float(both), float(active)) if np.isfinite(both) else (1e6, 1e6)
 
-    if (own := mismatch(lambda p: p)) < _PLAIN:
+    own, own_active = mismatch(lambda p: p)
+    if own < _PLAIN:
         return None
     faults: dict[str, Callable[[Phasors], Phasors]] = {
         "its current, or P and Q, have the wrong sign": _scaled(-1),
@@ -76,4 +78,8 @@ def wrong_wiring(plant: Plant, unknowns: Unknowns, phasors: Phasors) -> str | No
             )
     left = {text: mismatch(change) for text, change in faults.items()}
     best = min(left, key=left.__getitem__)
-    return best if left[best] < min(own / _EXPLAINS, 1.0) else None
+    both, active = left[best]
+    # A wrong gain of the exciter looks like a wrong ratio too, but only in Q.
+    if best.endswith("ratio") and own_active < max(2 * active, _PLAIN):
+        return None
+    return best if both < min(own / _EXPLAINS, 1.0) else None

@@ -109,8 +109,7 @@ class _Terminal:
             f"The voltage of machine {name} starts at {level:.4g} {unit or 'with no unit'}, and "
             "its bus "
             f"has {kv or 1:g} {'kV' if kv else 'pu'}. Its base or its transformer's ratio is "
-            "wrong, or "
-            "the PMU is not at the terminal."
+            "wrong, or the PMU is not at the terminal."
         )
 
     def _per_unit(self, quantity: str, kv: float | None) -> float:

@@ -118,8 +118,7 @@ class Case:
         if bus.kind not in (LOAD, REGULATED, SWING, ISOLATED) or bus.kv < 0 or not 0 <= bus.vm < 10:
             raise gk.GridkoopError(
                 f"{place}: bus {number} has type {bus.kind}, {bus.kv:g} kV and {bus.vm:g} pu, "
-                "which "
-                "cannot be. Are its fields those of the revision that the file states?"
+                "which cannot be. Are its fields those of the revision that the file states?"
             )
         self.buses[number] = bus
 

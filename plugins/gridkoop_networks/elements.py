@@ -218,8 +218,7 @@ def _add_transformers(net: Any, case: Case) -> list[Row]:
             if z.imag < 0 and own:
                 raise gk.GridkoopError(
                     f"{case.file}: the three-winding transformer at bus {winding.bus} has a "
-                    "negative "
-                    "reactance between two windings, which pandapower cannot state."
+                    "negative reactance between two windings, which pandapower cannot state."
                 )
             row |= {
                 f"sn{own}_mva": rating,

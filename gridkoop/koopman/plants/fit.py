@@ -112,7 +112,10 @@ def _taken(case: GridModel, fits: Sequence[Fitted]) -> list[str]:
     return [
         f"{why}: " + "; ".join(f"{name} of {listing(at, 3)}" for name, at in names.items()) + "."
         for why, names in (
-            ("The data never reached these limits, so they are the case's", limits),
+            (
+                "The data hardly or never reached these limits, so they lean on the case",
+                limits,
+            ),
             ("The data does not tell these apart from others, so they lean on the case", others),
         )
         if names

@@ -105,10 +105,9 @@ class PlantKoopman(KoopmanModel):
             ):
                 raise GridkoopError(
                     f"Machine {learned.name} was learned as {learned.devices} with "
-                    f"{len(learned.states)} "
-                    f"states on {learned.rating_mva:g} MVA. In {model.name} it is "
-                    f"{own.plant_type.name} "
-                    f"with {len(own.plant_type.states)} on {own.site.rating_mva:g} MVA."
+                    f"{len(learned.states)} states on {learned.rating_mva:g} MVA. In {model.name} "
+                    f"it is {own.plant_type.name} with {len(own.plant_type.states)} on "
+                    f"{own.site.rating_mva:g} MVA."
                 )
             keys = [model.named(name, position[learned.name]) for name in learned.names]
             values |= dict(zip(keys, learned.values.tolist(), strict=True))
@@ -152,9 +151,8 @@ class PlantKoopman(KoopmanModel):
             if share.max() > _OTHER_NETWORK:
                 messages.append(
                     "The case's network or loads do not give the currents in the data, most of all "
-                    "at "
-                    f"machine {model.machine_names[int(share.argmax())]}. The results rest on the "
-                    "case's."
+                    f"at machine {model.machine_names[int(share.argmax())]}. The results rest on "
+                    "the case's."
                 )
         return messages
 

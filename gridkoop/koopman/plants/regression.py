@@ -28,7 +28,7 @@ _DIGITS = 1e-5  # no equation is held closer than this part of its size
 _NEAR = 0.5  # a signal that comes this close to a limit may have met a lower one
 _BETTER = 20.0  # the fall in the loss that shows a limit
 MOST_MISFIT = 0.005  # of an equation, beyond its noise
-_LEAST_BLOCKS = 40
+_LEAST_BLOCKS, _FEW_ROWS = 40, 3
 _LANES = 64
 Runs = Sequence[tuple[FloatArray, FloatArray]]
 
@@ -165,17 +165,30 @@ class _Regression:
         )
         return float(np.nan_to_num(loss, nan=np.inf))
 
-    def _linearised(self, change: FloatArray, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the information on the changes, and the pull of each block of rows on them."""
+    def _weighted_slopes(self, change: FloatArray, errors: FloatArray) -> FloatArray:
         rows, columns = self._programs.differentiated.rows, self._programs.differentiated.columns
         units = np.append(self._coordinates.slopes(change[: self._count]), np.ones(len(self._held)))
         slopes = self._weights @ self._evaluated("slopes", change, self._data)
-        roots = 1 / np.hypot(self._scale, errors / _OUTLIER)
-        slopes = (
+        return np.asarray(
             np.nan_to_num(slopes[:, errors.shape[1] :], posinf=0, neginf=0)
             * units[columns]
-            * roots[:, rows]
+            / np.hypot(self._scale, errors / _OUTLIER)[:, rows]
         )
+
+    def _glimpsed(self, change: FloatArray) -> BoolArray:
+        """Tell which unknowns show in a few rows only, as a gain before a limit may.
+
+        Those rows are fitted whatever their errors, so nothing shows how large these are.
+        """
+        gather = np.eye(len(change))[self._programs.differentiated.columns]
+        shares = self._weighted_slopes(change, self._errors(change)) ** 2 @ gather
+        return np.asarray(shares.sum(axis=0) ** 2 < _FEW_ROWS * (shares**2).sum(axis=0))
+
+    def _linearised(self, change: FloatArray, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the information on the changes, and the pull of each block of rows on them."""
+        rows, columns = self._programs.differentiated.rows, self._programs.differentiated.columns
+        slopes = self._weighted_slopes(change, errors)
+        roots = 1 / np.hypot(self._scale, errors / _OUTLIER)
         gather = np.eye(len(change))[columns]
         information = gather.T @ ((slopes.T @ slopes) * (rows[:, None] == rows)) @ gather
         return information, np.add.reduceat(
@@ -292,6 +305,7 @@ class _Regression:
     def solve(self, count: int, restarts: int, random: np.random.Generator) -> Fitted:
         change, idle = self._with_limits(self._best_of_several_starts(restarts, random))
         information, pulls = self._linearised(change, self._errors(change))
+        idle |= self._glimpsed(change)
         information[idle] = information[:, idle] = pulls[:, idle] = 0
         inverse, own = self._inverse(information), slice(self._count)
         left = np.diag(inverse)[own] * self._prior[own]
