@@ -23,6 +23,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/plants.py
+	$(BIN)/python benchmarks/ambient.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

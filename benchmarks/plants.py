@@ -74,9 +74,9 @@ def learning():
     table("Learned plants", [*headers, "N-1 clearing times, ms"], rows)
 
 
-def _clearing_trials(real, case, **options):
+def _clearing_trials(real, case, buses=BUSES, **options):
     trials = []
-    for bus in BUSES:
+    for bus in buses:
         true, found = gk.clearing_time(real, bus).seconds, gk.screen(case, [(bus, None)], **options)
         if true and found.status[0] == "found":
             ours, low, high = (
@@ -176,7 +176,7 @@ def calibration():
             start = time.perf_counter()
             result = gk.calibrate(case, records, workers=1 if seed == 1 else None)
             seconds.append((time.perf_counter() - start) / (10 * events))
-            trials += _clearing_trials(real, result.model)
+            trials += _clearing_trials(real, result.model, BUSES[seed % 2 :: 2][:3])
             warned.append(bool(result.warnings))
         rows.append(
             [

@@ -210,3 +210,73 @@ def playback_cases(pmu):
             "base_mva": 100,
         },
     }
+
+
+def ambient(seed, minutes, modes, channels=4, tone=None, rate=30):
+    """Return frequency channels in which noise drives `modes`, each a frequency and a damping.
+
+    A `tone` is a frequency, and when it starts and ends. It has the first mode's shape, and 1.5
+    times its rms.
+    """
+    from scipy.signal import lfilter
+
+    random, t = np.random.default_rng([6, seed]), np.arange(round(minutes * 60 * rate)) / rate
+    shapes = random.uniform(0.3, 1, (len(modes), channels)) * random.choice(
+        [-1, 1], (len(modes), channels)
+    )
+    y = 0.1 * random.normal(size=(len(t), channels))
+    for (hz, pct), shape in zip(modes, shapes, strict=True):
+        pole = np.exp(2 * np.pi * hz * (1j - pct / np.sqrt(1e4 - pct**2)) / rate)
+        x = lfilter([1], np.poly([pole, pole.conjugate()]).real, random.normal(size=len(t) + 3000))
+        y += np.outer(x[3000:] / x[3000:].std(), shape)
+    if tone:
+        y += 1.5 * np.outer(
+            np.sin(2 * np.pi * tone[0] * t) * (t >= tone[1]) * (t <= tone[2]), shapes[0]
+        )
+    return gk.Trajectory(t, 60 + 0.002 * y, [f"PMU{k} frequency [Hz]" for k in range(channels)])
+
+
+def coloured_noise(seed, minutes=10, channels=3):
+    """Return noise with no resonance: a walk, a lag, or white noise through a low-pass filter."""
+    from scipy.signal import butter, lfilter
+
+    random = np.random.default_rng([7, seed])
+    filters = [
+        ([1], [1, -1]),
+        ([1], [1, -0.97]),
+        *(butter(n, random.uniform(0.3, 3), fs=30) for n in (2, 4)),
+    ]
+    x = lfilter(*filters[seed % 4], random.normal(size=(minutes * 1800, channels)), axis=0)
+    x = x / x.std() @ random.normal(size=(channels, channels)) + 0.02 * random.normal(size=x.shape)
+    names = [f"PMU{k} frequency [Hz]" for k in range(channels)]
+    return gk.Trajectory(np.arange(len(x)) / 30, 60 + 0.002 * x, names)
+
+
+def ringdown_in_wander(seed):
+    """Return a record with a ringdown of 0.35 Hz at 10 % somewhere in it, and when that starts."""
+    from scipy.signal import butter, lfilter
+
+    random = np.random.default_rng([10, seed])
+    t = np.arange(0, random.choice([30, 60, 120, 300]), 1 / 30)
+    start = random.uniform(2, t[-1] - 15)
+    wander = 2e-4 * lfilter([1], [1, -0.995], lfilter(*butter(2, 0.1), random.normal(size=len(t))))
+    turned = 2 * np.pi * np.outer((t - start).clip(0), [0.35, 0.82])
+    swing = (np.exp(-turned * [0.1005, 0.183]) * np.sin(turned)) @ [0.02, 0.01]
+    return gk.Trajectory(t, (60 + wander + swing)[:, None], ["frequency [Hz]"]), start
+
+
+def randomly_loaded(model, seed, minutes):
+    """Return the speeds of a linearised grid whose loads vary at random."""
+    from scipy.linalg import expm
+    from scipy.signal import dlsim, lfilter
+
+    random, a, count = np.random.default_rng([11, seed]), model.jacobian(), minutes * 1800
+    pushes = np.column_stack(
+        [model.switched([gk.LoadStep(bus, 1)]).rhs(model.equilibrium) for bus in (7, 9)]
+    )
+    loads = lfilter([1], [1, -0.9], random.normal(size=(count, 2)), axis=0)
+    held = expm(np.block([[a, pushes], [np.zeros((2, len(a) + 2))]]) / 30)[: len(a)]
+    seen = np.eye(len(a))[model.speeds]
+    y = dlsim((held[:, :-2], held[:, -2:], seen, np.zeros((len(seen), 2)), 1), loads)[1]
+    y += 1e-3 * y.std() * random.normal(size=y.shape)
+    return gk.Trajectory(np.arange(count) / 30, y, [model.state_names[k] for k in model.speeds])

@@ -191,5 +191,5 @@ def test_channel_names_stay_text_in_the_page_the_figures_and_the_csv(cli):
     page = Path("a.html").read_text()
     assert "<script>" not in page
     assert html.escape(names[0]) in page
-    assert page.count("<img") == 4
+    assert page.count("<img") == 5
     assert pd.read_csv("a.csv").strongest_in[0] == "'" + names[0]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import gridkoop as gk
@@ -88,7 +88,7 @@ def test_the_noise_and_the_event_are_found_at_any_rate(model, rate):
     assert 0.8 < row.event_s <= EVENT.start
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.explicit, Phase.generate])
 @example(offset=3.0, slip=0.188)
 @given(offset=st.floats(-np.pi, np.pi), slip=st.floats(-1, 1))
 def test_the_verdict_does_not_depend_on_the_frame(model, phasors, offset, slip):

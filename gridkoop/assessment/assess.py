@@ -1,5 +1,6 @@
 """`assess`: everything that one recording says about stability."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.assessment.groups import coherent_groups
-from gridkoop.assessment.ringdown.identification import LEAST_SAMPLES
-from gridkoop.assessment.ringdown.modal import Modal, modal_analysis
-from gridkoop.assessment.ringdown.sliding import SLIDING_COLUMNS, track
+from gridkoop.assessment.modal import Modal, modal_analysis
 from gridkoop.assessment.signals import waveform_hz
+from gridkoop.assessment.sliding import COLUMNS as SLIDING_COLUMNS
+from gridkoop.assessment.sliding import followed
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, Verdict, judge
 from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, within_limit
@@ -18,14 +19,18 @@ from gridkoop.parallel import one_thread
 from gridkoop.public import public
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import read
+from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
 MAX_CHANNELS = 5_000
-MODE_COLUMNS = [
+_NUMBERS = [
     "frequency_hz", "damping_pct", "energy_pct", "frequency_low_hz", "frequency_high_hz",
-    "damping_low_pct", "damping_high_pct", "poorly_damped", "eigenvalue", "shape",
+    "damping_low_pct", "damping_high_pct",
 ]  # fmt: skip
-_LONG_RECORD = 60.0
+_MODE_TYPES = dict.fromkeys(_NUMBERS, float) | {
+    "poorly_damped": bool, "eigenvalue": complex, "shape": object, "kind": object,
+    "amplitude": float, "start_s": float, "end_s": float,
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +55,8 @@ class Assessment(Plottable):
     #: The share of the oscillation in the window that the fit explains.
     quality: float | None
     sliding: Any
+    forced: bool
+    stretches: Any
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     record: Trajectory | None
@@ -59,7 +66,8 @@ class Assessment(Plottable):
 
     def __repr__(self) -> str:
         modes = [
-            f"\n{m.frequency_hz:.3f} Hz, {m.damping_pct:.1f} % damping"
+            f"\n{m.frequency_hz:.3f} Hz, "
+            + ("forced" if m.kind == "forced" else f"{m.damping_pct:.1f} % damping")
             for m in self.modes.itertuples()
         ]
         head = f"<Assessment: {self.verdict}, {len(self.modes)} modes. {self.reason}>"
@@ -97,7 +105,8 @@ def assess(
     -------
     Assessment
         With ``verdict``, ``reason``, ``max_separation_deg``, ``groups``, ``notes``, ``warnings``,
-        and a table of ``modes``, strongest first.
+        the record's ``stretches``, and a table of ``modes``: those of ringdowns, then ambient ones,
+        then forced oscillations, each strongest first and with its ``kind``.
 
     Examples
     --------
@@ -106,8 +115,6 @@ def assess(
     >>> result.verdict, result.modes.frequency_hz.round(2).tolist()
     ('stable', [1.41])
     """
-    import pandas as pd
-
     for name, pair in (("window", window), ("band", band)):
         if pair is not None and not (np.shape(pair) == (2,) and pair[0] < pair[1]):
             raise GridkoopError(f"The {name} is a start and a later end, not {pair!r}.")
@@ -118,6 +125,8 @@ def assess(
     if np.isnan(raw.x).all():
         raise GridkoopError("Every value is missing.")
     data = cleaned(raw)
+    for start, stage in recording.stages if isinstance(recording, Simulation) else ():
+        data.x[data.t.searchsorted(start, "right") :, stage.frozen] = np.nan  # it has tripped
     notes, warnings, modal = list(data.notes), list(data.warnings), Modal()
     if (hz := waveform_hz(data)) is not None:
         verdict = Verdict(
@@ -130,19 +139,13 @@ def assess(
         verdict = judge(data, notes)
         with one_thread():
             modal = modal_analysis(data, window, channels, band, verdict.lost_at_s, notes, warnings)
-    rows = [] if modal.found is None else modal.found.modes
-    groups = coherent_groups(rows, modal.names) if modal.machines else ()
-    for row in rows:
-        shape = row["shape"] * modal.scale
-        row["shape"] = dict(
-            zip(modal.names, (shape / shape[np.argmax(np.abs(shape))]).tolist(), strict=True)
-        )
-        row["poorly_damped"] = bool(row["damping_pct"] < min_damping)
-        if row["poorly_damped"]:
-            warnings.append(
-                f"The mode at {row['frequency_hz']:.3f} Hz has {row['damping_pct']:.1f} % "
-                f"damping, below {min_damping:g} %."
-            )
+    natural = [row for row in modal.rows if row["kind"] != "forced"]
+    first = [row for row in natural if row["start_s"] == natural[0]["start_s"]]
+    groups = coherent_groups(first, modal.names) if modal.machines else ()
+    rows = [_finished(row, modal, min_damping) for row in modal.rows]
+    warnings += [_flag(r, min_damping) for r in rows if r["poorly_damped"] or r["kind"] == "forced"]
+    with one_thread():
+        slid = followed(modal, sliding, band, notes)
     if verdict.verdict == STABLE and rows and _swings_grow(data.t, verdict, rows[0]):
         reason = (
             f"The record ends while the swings at {rows[0]['frequency_hz']:.2f} Hz still grow. "
@@ -160,19 +163,19 @@ def assess(
         stability_index=None if largest is None else 100 * (360 - largest) / (360 + largest),
         lost_at_s=verdict.lost_at_s,
         lost_machines=verdict.lost_machines,
-        modes=pd.DataFrame(rows, columns=MODE_COLUMNS),
+        modes=_table(rows, _MODE_TYPES),
         poorly_damped=any(row["poorly_damped"] for row in rows),
         min_damping_pct=min_damping,
         groups=groups,
         disturbance_s=modal.disturbance,
         window=modal.window,
         channels=modal.names,
-        quality=found.quality if found and rows else None,
-        sliding=pd.DataFrame(
-            _followed(modal, sliding, float(np.ptp(data.t)), band), columns=SLIDING_COLUMNS
-        ),
+        quality=found.quality if found and found.modes else None,
+        sliding=_table(slid, dict.fromkeys(SLIDING_COLUMNS, float) | {"kind": object}),
+        forced=len(natural) < len(rows),
+        stretches=_table(modal.stretches(), {"kind": object, "start_s": float, "end_s": float}),
         notes=tuple(dict.fromkeys(notes)),
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(warnings)),
         **modal.curves(),
         separation=None
         if verdict.separation is None
@@ -180,23 +183,35 @@ def assess(
     )
 
 
-def _followed(
-    modal: Modal, sliding: float | None, span: float, band: tuple[float, float]
-) -> list[dict[str, float]]:
-    """Follow the strongest mode, if that is asked for or the record is long."""
-    if not (modal.record and modal.found and modal.found.modes):
-        return []
-    if sliding is None and span <= _LONG_RECORD:
-        return []
-    mode = modal.found.modes[0]
-    seconds = 15 / mode["frequency_hz"] if sliding is None else positive("sliding", sliding)
-    if sliding is not None and not 2 / mode["frequency_hz"] <= seconds < span:
-        raise GridkoopError(
-            "A sliding window must hold two cycles and be shorter than the record, "
-            f"and {seconds:g} s is not."
+def _table(rows: list[Any], types: Mapping[str, type]) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
+
+
+def _finished(row: dict[str, Any], modal: Modal, min_damping: float) -> dict[str, Any]:
+    """Return a mode in the file's units, with its verdict."""
+    shape = row["shape"] * modal.scale
+    return row | {
+        "shape": dict(
+            zip(modal.names, (shape / shape[np.argmax(np.abs(shape))]).tolist(), strict=True)
+        ),
+        "amplitude": float(np.abs(row["amplitude"] * modal.scale).max()),
+        "poorly_damped": bool(row["kind"] != "forced" and row["damping_pct"] < min_damping),
+    }
+
+
+def _flag(row: dict[str, Any], min_damping: float) -> str:
+    if row["kind"] == "forced":
+        return (
+            f"A forced oscillation at {row['frequency_hz']:.3f} Hz lasts from {row['start_s']:.0f} "
+            f"to {row['end_s']:.0f} s. It is largest in "
+            f"{max(row['shape'], key=lambda name: abs(row['shape'][name]))}."
         )
-    seconds = max(seconds, LEAST_SAMPLES * modal.record.dt)
-    return track(modal.record, mode["eigenvalue"], seconds, band[0])
+    return (
+        f"The mode at {row['frequency_hz']:.3f} Hz has {row['damping_pct']:.1f} % damping, below "
+        f"{min_damping:g} %."
+    )
 
 
 def _swings_grow(t: FloatArray, verdict: Verdict, mode: dict[str, Any]) -> bool:

@@ -34,6 +34,12 @@ class Even:
         """The highest frequency that a fit may take, in rad/s: just below the Nyquist limit."""
         return 0.99 * np.pi / self.dt
 
+    def part(self, rows: slice) -> "Even":
+        return Even(self.t[rows], self.x[rows], self.valid[rows])
+
+    def between(self, start: float, end: float) -> "Even":
+        return self.part(slice(self.t.searchsorted(start), self.t.searchsorted(end, "right")))
+
 
 def choose_channels(recording: Recording, pattern: str | None, notes: list[str]) -> list[int]:
     """Return the channels that match, or else those of the kind that shows swings best."""
@@ -52,6 +58,12 @@ def choose_channels(recording: Recording, pattern: str | None, notes: list[str])
             ),
             None,
         )
+        # A lone angle drifts with the grid's frequency, which hides its modes.
+        kinds = [channel.kind for channel, own in zip(channels, usable, strict=True) if own]
+        if kinds.count("rotor angle") == 1 and {"speed", "bus angle"} <= {*kinds}:
+            angle = x[:, [c.kind == "rotor angle" for c in channels] & usable][:, 0]
+            swing = np.nanstd(angle - ndimage.median_filter(angle, min(len(angle) // 8 + 1, 501)))
+            kind = "speed" if np.nanstd(angle) > 10 * swing else kind
         asked = [i for i, channel in enumerate(channels) if channel.kind == kind]
     if idle := [recording.names[i] for i in asked if not usable[i]]:
         notes.append(f"Left out of the modes, as constant or mostly missing: {listing(idle, 4)}.")

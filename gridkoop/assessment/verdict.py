@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridkoop.arrays import FloatArray
+from gridkoop.assessment.bystanders import grid_angles, held, never_moving, slips_poles
 from gridkoop.errors import listing
 from gridkoop.recordings.channels import RADIANS
 from gridkoop.recordings.reading import Recording
@@ -43,9 +44,11 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
     channels, t, raw = [recording.channels[k] for k in chosen], recording.t, recording.x[:, chosen]
     names, assumed = [c.name for c in channels], [c.name for c in channels if not c.stated]
     references = (0.0,) if len(chosen) == 1 or all(c.relative for c in channels) else ()
-    if len(chosen) == 1:
-        notes.append("The one rotor angle was taken to be against an infinite bus.")
     units = [c.unit if c.unit in RADIANS else "" for c in channels]
+    buses = {c.unit for c in recording.channels if c.kind == "bus angle" and c.unit}
+    if len(chosen) == 1 and not units[0] and len(buses) == 1 and buses <= RADIANS.keys():
+        units, assumed = [*buses], []
+        notes.append(f"The rotor angle was taken in {units[0]}, as the bus angles are.")
     start = raw[np.argmax(np.isfinite(raw).all(axis=1))]
     if assumed and _spread(start, references) > math.pi:
         notes.append(
@@ -63,6 +66,15 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
             "The rotor angles have no stated unit; by their names, they were taken as radians."
         )
     angles = np.degrees(raw * [RADIANS[unit] for unit in units])
+    if len(chosen) == 1:
+        grid = grid_angles(recording, units[0])
+        return _of_one(Trajectory(t, angles, names), grid, assumed, notes)
+    if (stopped := held(angles)).any():
+        which = listing(name for name, own in zip(names, stopped.T, strict=True) if own.any())
+        notes.append(
+            f"{which} stops dead, as a tripped machine's does, and counts only until then."
+        )
+        angles = np.where(stopped, np.nan, angles)
     angles = _same_turn(angles, references, notes)
     drift = np.fmin.reduce(np.fmax.reduce(angles) - np.fmin.reduce(angles))
     if not references and drift > 2 * _LIMIT:
@@ -70,7 +82,55 @@ def judge(recording: Recording, notes: list[str]) -> Verdict:
             f"All rotor angles drift by {drift:.0f}° or more. If the grid has an infinite bus, "
             "that is a loss of synchronism: add its angle as a column."
         )
-    return _of_angles(Trajectory(t, angles, names), references, assumed)
+    run = Trajectory(t, angles, names)
+    verdict = _of_angles(run, references, assumed)
+    return (
+        verdict if verdict.verdict == STABLE else _beside_constants(run, verdict, references, notes)
+    )
+
+
+def _of_one(run: Trajectory, grid: FloatArray, assumed: list[str], notes: list[str]) -> Verdict:
+    """Judge a lone machine against the `grid`'s angles, or with none against an infinite bus."""
+    fixed = _of_angles(replace(run, x=_same_turn(run.x, (0.0,), notes)), (0.0,), assumed)
+    apart = run.x - grid
+    if not np.isfinite(apart).any():
+        notes.append("The one rotor angle was taken to be against an infinite bus.")
+        return fixed
+    first = apart[np.isfinite(apart).argmax(axis=0), np.arange(grid.shape[1])]
+    apart = np.abs(apart - 360 * np.round(first / 360))
+    own = _of_angles(replace(run, x=np.fmax.reduce(apart, axis=1)[:, None]), (0.0,), assumed)
+    if own.verdict != UNSTABLE and fixed.verdict == UNSTABLE:
+        # A bus beside the machine may slip with it.
+        if slipping := slips_poles(run.t, run.x[:, 0]):
+            return fixed
+        if slipping is None and np.abs(np.diff(run.x[-2:, 0]) / np.diff(run.t[-2:])) > _LIMIT:
+            reason = "The machine and its buses leave together, and the record ends too soon to "
+            return Verdict(UNDETERMINED, reason + "tell that from a drift of the whole grid.")
+    notes.append("The one rotor angle was judged against the file's buses.")
+    return own
+
+
+def _beside_constants(
+    run: Trajectory, verdict: Verdict, references: tuple[float, ...], notes: list[str]
+) -> Verdict:
+    """An angle that never moves is an infinite bus, or a machine that tripped at rest."""
+    constant = never_moving(run.x, (*run.names,))
+    if references or not constant.any() or (~constant).sum() < 2:
+        return verdict
+    names = [name for name, own in zip(run.names, constant, strict=True) if not own]
+    moving = _of_angles(Trajectory(run.t, run.x[:, ~constant], names), (), [])
+    slipping = slips_poles(run.t, run.x[:, ~constant].mean(axis=1))
+    if slipping or moving.verdict != STABLE or verdict.verdict != UNSTABLE:
+        return verdict
+    which = listing(name for name in run.names if name not in names)
+    if slipping is None:
+        return Verdict(
+            UNDETERMINED,
+            f"The machines stay together and leave {which}, which never moves. If it has tripped, "
+            "set it aside with --kind 'REGEX=other'. If it is an infinite bus, name it so.",
+        )
+    notes.append(f"{which} never moves and pulls on no other, so it was taken as tripped.")
+    return moving
 
 
 def _say_which(names: Sequence[str]) -> str:

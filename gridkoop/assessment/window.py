@@ -28,15 +28,20 @@ def switching_times(t: FloatArray, x: FloatArray) -> FloatArray:
 
 
 def ringdown(
-    signals: Even, switchings: FloatArray, band: tuple[float, float]
+    signals: Even, switchings: FloatArray, band: tuple[float, float], seen: float | None
 ) -> tuple[float | None, float, float]:
-    """Return when the disturbance came, if the record shows it, and the window to analyse."""
+    """Return when the disturbance came, if the record shows it, and the window to analyse.
+
+    `seen` is when the swings were seen to jump, if they were.
+    """
     t, dt = signals.t, signals.dt
     power, period = _swing_power(signals, band)
     cycle = max(round(period / dt), 4)
     envelope = np.sqrt(ndimage.uniform_filter1d(power, 2 * cycle, mode="reflect").clip(0))
     first, crest, last = _burst(envelope, cycle)
     onset = _onset(signals)
+    if seen is not None and (onset is None or abs(onset - seen) > period):
+        onset = seen
     if onset is not None and onset >= t[first] - 4 * period:
         disturbed: float | None = onset
     else:
@@ -116,4 +121,8 @@ def _onset(signals: Even) -> float | None:
     moved = np.abs(signals.x - signals.x[0]).max(axis=1)
     size = np.abs(signals.x[1:] - signals.x[:-1]).max()
     left = int(np.argmax(moved > 0.02 * size))
-    return float(signals.t[left - 1]) if left >= 3 else None
+    # A wander leaves its start too, but as fast as it goes on.
+    still = (
+        left >= 3 and np.median(np.abs(np.diff(signals.x[:left], axis=0)).max(axis=1)) < 1e-3 * size
+    )
+    return float(signals.t[left - 1]) if still else None

@@ -14,7 +14,7 @@ from gridkoop.cli.terminal import (
 )
 from gridkoop.errors import GridkoopError
 
-_CONDITIONS = ("unstable", "undetermined", "poor-damping", "unreadable")
+_CONDITIONS = ("unstable", "undetermined", "poor-damping", "forced", "unreadable")
 
 
 def assess(
@@ -100,6 +100,7 @@ def assess(
         raise GridkoopError("None of the files could be assessed.")
     met = {item.result.verdict if item.result else "unreadable" for item in ranked}
     met |= {"poor-damping" for item in ranked if item.result and item.result.poorly_damped}
+    met |= {"forced" for item in ranked if item.result and item.result.forced}
     if met & conditions:
         raise Exit(o.FAILED)
 

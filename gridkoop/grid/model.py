@@ -121,13 +121,13 @@ class GridModel(Model):
         return self.grid.reduced(self.switching)
 
     @property
-    def _frozen(self) -> list[int]:
+    def frozen(self) -> list[int]:
         """The positions of the states of tripped machines."""
         return [k for (i, _), k in self._layout.items() if i in self.switching.stopped]
 
     @cached_property
     def program(self) -> Program:
-        return self.connected(self._simulator, self._frozen)
+        return self.connected(self._simulator, self.frozen)
 
     def connected(self, simulator: Simulator, frozen: Sequence[int] = ()) -> Program:
         """Return a simulator's program on the network as it is now switched."""
@@ -147,7 +147,7 @@ class GridModel(Model):
         within_limit(
             "Too many states to seek a new equilibrium of", len(self._states), _MOST_SOUGHT
         )
-        running = np.setdiff1d([*self.angles, *self._positions("pll")], self._frozen)
+        running = np.setdiff1d([*self.angles, *self._positions("pll")], self.frozen)
         together = [running, self.speeds] if not self.watch.references else []
         for count in range(len(together) + 1):
 
@@ -204,7 +204,7 @@ class GridModel(Model):
             )
         kept = coupled_pairs(self.reduced, couplings)
         derivatives = self._symbolic().equations(self.reduced, kept, generic)
-        return derivatives | {self._states[k]: sympy.S.Zero for k in self._frozen}
+        return derivatives | {self._states[k]: sympy.S.Zero for k in self.frozen}
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         return self._written(couplings, generic=False)

@@ -43,7 +43,7 @@ _BRACKETED = re.compile(
 _PATTERNS = [
     (r"\b(status|stat|flags?|quality|digital|tnow|index|frame)\b", "status", ""),
     (
-        r"\b(rocof|dfdt|df dt|dfreq|internal|load angle|reference|ref)\b(?<!to reference)"
+        r"\b(rocof|dfdt|df dt|der(?=\()|dfreq|internal|load angle|reference|ref)\b(?<!to reference)"
         r"|\bcurrent (angle|phase)\b|\b(ia|iang|i ang\w*)\b.*(deg|rad)",
         "other",
         "",

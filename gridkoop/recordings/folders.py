@@ -20,11 +20,12 @@ def recordings_in(paths: Sequence[Path], skipped: Sequence[Path] = ()) -> list[P
         for folder, folders, names in os.walk(path):
             folders[:] = [name for name in folders if not name.startswith(".")]
             records = {Path(name).stem for name in names if name.lower().endswith(".cfg")}
+            records |= {Path(name).stem for name in names if name.lower().endswith(".npz")}
             companions = {
                 name
                 for name in names
                 if Path(name).stem in records
-                and Path(name).suffix.lower() in (".dat", ".hdr", ".inf")
+                and Path(name).suffix.lower() in (".dat", ".hdr", ".inf", ".lst")
             }
             found += [
                 Path(folder, name)

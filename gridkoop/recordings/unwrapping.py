@@ -48,6 +48,8 @@ def unwrap_angles(
             f"{listing((channels[k].name for k in unnamed), 4)} jump by whole turns, and were "
             "taken for bus angles."
         )
+    for k in group:
+        channels[k] = replace(channels[k], unit=channels[k].unit or units[k] * (k in wrapping))
     for k in unnamed:
         channels[k] = replace(channels[k], kind="bus angle", unit=units[k])
     return tuple(channels)

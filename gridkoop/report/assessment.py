@@ -14,12 +14,13 @@ from gridkoop.assessment.verdict import UNDETERMINED
 from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.report.spectra import LEAST_SAMPLES, spectra
 from gridkoop.studies.folder import Assessed
 
 _FIELDS = (
     "verdict", "reason", "max_separation_deg", "stability_index", "lost_at_s", "lost_machines",
     "poorly_damped", "modes", "groups", "disturbance_s", "window", "channels", "quality",
-    "sliding", "notes", "warnings",
+    "sliding", "forced", "stretches", "notes", "warnings",
 )  # fmt: skip
 _MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct", "energy_pct"]
 
@@ -83,15 +84,24 @@ def _sheet_rows(item: Assessed) -> list[dict[str, Any]]:
             else None,
             "reason": data["reason"],
         }
+        | {key: mode.get(key) for key in ("kind", "amplitude", "start_s", "end_s")}
         for k, mode in enumerate(modes, 1)
     ]
+
+
+def _by_cause(result: Assessment) -> tuple[Any, Any]:
+    """Return the natural modes, and the forced oscillations."""
+    forced = result.modes.kind == "forced"
+    return result.modes[~forced], result.modes[forced]
 
 
 def _summary(item: Assessed) -> list[str]:
     if (result := item.result) is None:
         return ["unreadable", *"–––", str(item.error).partition(": ")[2] or str(item.error)]
-    mode = result.modes.iloc[0] if len(result.modes) else {}
+    natural, forced = _by_cause(result)
+    mode = natural.iloc[0] if len(natural) else {}
     remarks = ["poorly damped"] * result.poorly_damped
+    remarks += [f"forced at {hz:.3f} Hz" for hz in forced.frequency_hz[:2]]
     if result.lost_at_s is not None:
         remarks.insert(0, f"lost at {result.lost_at_s:.2f} s by {listing(result.lost_machines, 3)}")
     elif result.verdict == UNDETERMINED:
@@ -123,6 +133,10 @@ def details(result: Assessment, brief: bool) -> list[Block]:
         found = (
             f"The fit explains {result.quality:.1%} of the motion."
             if result.quality is not None
+            else ""
+            if len(result.modes)
+            else "No mode was identified."
+            if result.warnings
             else "No oscillation was found."
         )
         blocks.append(
@@ -132,7 +146,25 @@ def details(result: Assessment, brief: bool) -> list[Block]:
                 brief=brief,
             )
         )
-    if len(result.modes):
+    natural, forced = _by_cause(result)
+    if len(result.stretches) > 2:
+        rows = [
+            [s.kind, f"{s.start_s:.1f}", f"{s.end_s:.1f}"] for s in result.stretches.itertuples()
+        ]
+        blocks.append(Table("Stretches", ["kind", "from, s", "to, s"], rows, brief))
+    if len(forced):
+        rows = [
+            [
+                number(m.frequency_hz, ".4f"),
+                number(m.amplitude, ".3g"),
+                f"{m.start_s:.1f}",
+                f"{m.end_s:.1f}",
+            ]
+            for m in forced.itertuples()
+        ]
+        headers = ["frequency, Hz", "amplitude, in the file's unit", "from, s", "to, s"]
+        blocks.append(Table("Forced oscillations", headers, rows, brief))
+    if len(natural):
         rows = [
             [
                 number(m.frequency_hz, ".4f"),
@@ -140,14 +172,15 @@ def details(result: Assessment, brief: bool) -> list[Block]:
                 number(m.damping_pct, ".2f"),
                 f"±{max(m.damping_high_pct - m.damping_pct, 0.01):.2f}",
                 number(m.energy_pct, ".1f"),
+                f"{m.kind} from {m.start_s:.1f} s",
                 "poorly damped" * m.poorly_damped,
             ]
-            for m in result.modes.itertuples()
+            for m in natural.itertuples()
         ]
         blocks.append(
             Table(
                 "Modes, strongest first",
-                ["frequency, Hz", "95 %", "damping, %", "95 %", "energy, %", ""],
+                ["frequency, Hz", "95 %", "damping, %", "95 %", "energy, %", "seen in", ""],
                 rows,
                 brief,
             )
@@ -175,40 +208,35 @@ def _pictures(result: Assessment) -> list[Block]:
                 (9, 0.6 + 2.2 * count),
             )
         )
-    if result.signals is not None and len(result.modes):
-        pictures.append(
-            Picture(
-                "The signals in the window, in colour, and their reconstruction, dashed.",
-                partial(_reconstruction, result),
-                (9, 3.4),
-            )
+    if (
+        result.record is not None
+        and len(result.record.t) >= LEAST_SAMPLES
+        and len(result.stretches)
+    ):
+        caption = "The stretches, the spectrogram, and the spectrum with the modes dashed."
+        pictures.append(Picture(caption, partial(spectra, result), (9, 4.2)))
+    if result.signals is not None and result.quality is not None:
+        caption = "The signals in the window, in colour, and their reconstruction, dashed."
+        pictures.append(Picture(caption, partial(_reconstruction, result), (9, 3.4)))
+    if result.record is None or not len(result.modes):
+        return pictures
+    if len(result.channels) > 1:
+        modes = result.modes.head(5)
+        titles = [
+            f"{m.frequency_hz:.3f} Hz, "
+            + ("forced" if m.kind == "forced" else f"{m.damping_pct:.1f} %")
+            for m in modes.itertuples()
+        ]
+        shapes = partial(drawing.compasses, shapes=list(modes["shape"]), titles=titles)
+        pictures.append(Picture("Mode shapes.", shapes, drawing.compass_size(len(modes))))
+    if len(_by_cause(result)[0]):
+        caption = "Eigenvalues, with lines of equal damping. The area of a dot is its energy."
+        pictures.append(Picture(caption, partial(_eigenvalues, result), (5.5, 3.2)))
+    if len(result.sliding):
+        caption = (
+            "The strongest mode over a sliding window, where it is present, with 95 % intervals."
         )
-        if len(result.channels) > 1:
-            modes = result.modes.head(5)
-            titles = [f"{m.frequency_hz:.3f} Hz, {m.damping_pct:.1f} %" for m in modes.itertuples()]
-            pictures.append(
-                Picture(
-                    "Mode shapes.",
-                    partial(drawing.compasses, shapes=list(modes["shape"]), titles=titles),
-                    drawing.compass_size(len(modes)),
-                )
-            )
-        pictures.append(
-            Picture(
-                "Eigenvalues, with lines of equal damping. The area of a dot is its energy.",
-                partial(_eigenvalues, result),
-                (5.5, 3.2),
-            )
-        )
-        if len(result.sliding):
-            pictures.append(
-                Picture(
-                    "The strongest mode over a sliding window, where it is present, with 95 % "
-                    "intervals.",
-                    partial(_sliding, result),
-                    (9, 3.6),
-                )
-            )
+        pictures.append(Picture(caption, partial(_sliding, result), (9, 3.6)))
     return pictures
 
 
@@ -241,7 +269,7 @@ def _reconstruction(result: Assessment, figure: Any) -> None:
 
 
 def _eigenvalues(result: Assessment, figure: Any) -> None:
-    axes, modes = figure.subplots(), result.modes
+    axes, modes = figure.subplots(), _by_cause(result)[0]
     values = modes.eigenvalue.to_numpy(complex)
     drawing.eigenvalue_plane(axes, values, sorted({result.min_damping_pct, 5, 10}))
     axes.scatter(

@@ -62,11 +62,11 @@ def _assess_file(
 def _rank(assessed: Assessed) -> tuple[float, float, float, str]:
     if (result := assessed.result) is None:
         return (math.inf, 0, 0, assessed.file)
-    damping = result.modes.damping_pct.min() if len(result.modes) else math.inf
+    damping = min(result.modes.query("kind != 'forced'").damping_pct, default=math.inf)
     order = [UNSTABLE, UNDETERMINED, STABLE].index(result.verdict)
     # With no rotor angles and no poor damping, nothing speaks against a run.
     if result.verdict == UNDETERMINED and result.max_separation_deg is None:
-        order = 2 if result.poorly_damped else 3
+        order = 2 if result.poorly_damped or result.forced else 3
     worry = damping if result.poorly_damped else math.inf
     if result.lost_at_s is not None:
         worry = result.lost_at_s

@@ -397,6 +397,11 @@ class Model(Plottable):
         return Structure(self.equations(couplings))
 
     @property
+    def frozen(self) -> list[int]:
+        """The positions of the states that are held."""
+        return []
+
+    @property
     def driven(self) -> Model:
         """This model with its inputs as further states, which do not move."""
         return self

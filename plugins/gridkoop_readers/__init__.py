@@ -41,6 +41,28 @@ def comtrade(path: Path) -> Any:
     return read_record(path, _start(path))
 
 
+def matlab(path: Path) -> Any:
+    """MATLAB files, Dymola's and OpenModelica's too; version 7.3 needs the matlab extra."""
+    from gridkoop_readers import matlab_files, matlab_tables
+
+    kind = matlab_files.version(_start(path, 128))
+    return kind and matlab_tables.table_of(matlab_files.variables(path, kind))
+
+
+def npz(path: Path) -> Any:
+    """NumPy archives, and ANDES's with its .lst."""
+    from gridkoop_readers.arrays import read_npz
+
+    return read_npz(path) if _start(path, 4) == b"PK\x03\x04" else None
+
+
+def parquet(path: Path) -> Any:
+    """Parquet tables; needs the parquet extra."""
+    from gridkoop_readers.arrays import read_parquet
+
+    return read_parquet(path) if _start(path, 5) == b"PAR1\x15" else None
+
+
 def excel(path: Path, cells: bool = False) -> Any:
     """Excel workbooks (.xlsx, .xls); needs the excel extra."""
     start = _start(path, 8)
@@ -60,4 +82,5 @@ def text(path: Path, cells: bool = False) -> Any:
 
 @gk.hookimpl
 def gridkoop_readers() -> dict[str, Callable[[Path], Any]]:
-    return {"psse": psse, "pslf": pslf, "comtrade": comtrade, "excel": excel, "text": text}
+    readers = (psse, pslf, matlab, npz, parquet, comtrade, excel, text)
+    return {reader.__name__: reader for reader in readers}

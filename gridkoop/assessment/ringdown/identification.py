@@ -97,7 +97,8 @@ def identify(signals: Even, band: tuple[float, float]) -> Identified:
             )
             continue
         share = full.energies[k] / max(total, full.energies[shown].sum())
-        modes.append(mode | {"energy_pct": 100 * share, "shape": full.amplitudes[k] + common[k]})
+        shape = full.amplitudes[k] + common[k]
+        modes.append(mode | {"energy_pct": 100 * share, "shape": shape, "amplitude": shape})
     return Identified(
         modes, times, whole.y, whole.y - full.residual, max(0.0, 1 - full.cost / total), notes
     )

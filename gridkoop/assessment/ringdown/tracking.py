@@ -1,6 +1,7 @@
-"""One mode's frequency and damping along a long record."""
+"""One mode's frequency and damping along a ringdown."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,8 @@ from gridkoop.assessment.ringdown.identification import blank
 from gridkoop.assessment.ringdown.intervals import describe
 from gridkoop.assessment.signals import Even
 
-SLIDING_COLUMNS = ["t", "frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct"]
 
-
-def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[dict[str, float]]:
+def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[dict[str, Any]]:
     """Follow one mode through windows `seconds` long, which overlap by three quarters."""
     length, rows = round(seconds / signals.dt), []
     stride = max(length // 4, len(signals.t) // 2000, 1)
@@ -21,7 +20,7 @@ def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[d
         if signals.valid[part].mean() < 0.7:
             continue
         start = blank(
-            Even(signals.t[part], signals.x[part], signals.valid[part]),
+            signals.part(part),
             max(low_hz, 0.3 * pole.imag / math.tau),
         )
         if not start.cost > 1e-18 * np.sum(start.y**2):
@@ -30,6 +29,5 @@ def track(signals: Even, pole: complex, seconds: float, low_hz: float) -> list[d
         fit = refined(start.with_poles(np.array([1j * pole.imag])), signals.fastest)
         # Where the mode is not there, a fit wanders to whatever noise it finds.
         if abs(fit.poles[0] - 1j * pole.imag) < 0.2 * pole.imag + abs(pole.real) and fit.cost < 0.7:
-            mode = describe(fit, 0) | {"t": float(signals.t[part].mean())}
-            rows.append({key: mode[key] for key in SLIDING_COLUMNS})
+            rows.append(describe(fit, 0) | {"t": float(signals.t[part].mean()), "kind": "ringdown"})
     return rows

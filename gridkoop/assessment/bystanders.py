@@ -1,0 +1,69 @@
+"""Which rotor angles belong to machines that have stopped, and what the others are held against."""
+
+import re
+
+import numpy as np
+
+from gridkoop.arrays import BoolArray, FloatArray
+from gridkoop.recordings.channels import RADIANS
+from gridkoop.recordings.reading import Recording
+
+_SOURCE = re.compile(r"inf|slack|swing|ref|grid|source", re.IGNORECASE)
+_LEAST_TURNS = 1.5
+
+
+def held(angles: FloatArray) -> BoolArray:
+    """Mark each angle from where it stops dead for good, while another moves on."""
+    changes = np.diff(angles, axis=0) != 0
+    changes &= np.isfinite(angles[1:]) & np.isfinite(angles[:-1])
+    last = np.where(changes.any(axis=0), len(changes) - changes[::-1].argmax(axis=0), 0)
+    marks = np.zeros(angles.shape, bool)
+    for k in np.flatnonzero((last > 0) & (last < last.max() - 5)):
+        steps = np.abs(np.diff(angles[: last[k] + 1, k]))
+        others = np.nanmax(np.abs(angles[last[k] :] - angles[last[k]]))
+        # One that settles ends in steps as small as its digits.
+        sudden = steps[-2:].max() > 10 * steps[steps > 0].min() or angles[-1, k] == 0
+        marks[last[k] :, k] = sudden and others > 10 * np.nanmedian(steps[-10:]) + 1
+    return marks
+
+
+def never_moving(angles: FloatArray, names: tuple[str, ...]) -> BoolArray:
+    """Mark the constant angles that are not plainly an infinite bus."""
+    constant = (np.fmax.reduce(angles) == np.fmin.reduce(angles)) & (np.fmax.reduce(angles) != 0)
+    return np.asarray(constant & [not _SOURCE.search(name) for name in names])
+
+
+def slips_poles(t: FloatArray, degrees: FloatArray) -> bool | None:
+    """Tell whether a drifting angle pulls against a fixed source, if it turns far enough to show.
+
+    Its acceleration then repeats with each turn. That of a grid off its frequency does not.
+    """
+    t, angle = t[np.isfinite(degrees)], np.radians(degrees[np.isfinite(degrees)])
+    away = np.abs(angle - angle[0]) > np.pi / 2
+    if np.ptp(angle) < 2 * np.pi * _LEAST_TURNS or away.sum() < 30:
+        return None
+    rate = np.gradient(angle, t)
+    speeding, s = np.gradient(rate, t)[away], np.linspace(-1, 1, away.sum())
+    slow = np.polynomial.legendre.legvander(s, 4)
+    turning = np.column_stack([slow, np.sin(angle[away]), np.cos(angle[away])])
+    left = [np.var(speeding - own @ np.linalg.lstsq(own, speeding)[0]) for own in (slow, turning)]
+    return bool(left[1] < 0.5 * left[0])
+
+
+def grid_angles(recording: Recording, rotor_unit: str) -> FloatArray:
+    """Return the buses' angles in degrees: as recorded, or else from their frequencies."""
+    t, columns = recording.t, list(zip(recording.channels, recording.x.T, strict=True))
+    angles = [
+        np.degrees(x * RADIANS[unit])
+        for c, x in columns
+        if c.kind == "bus angle"
+        and (unit := c.unit or rotor_unit) in RADIANS
+        and np.isfinite(x).any()
+    ]
+    if not angles:
+        for c, x in columns:
+            if c.kind == "frequency" and re.search("bus|grid|system", c.name, re.IGNORECASE):
+                hz = np.nan_to_num(x - (60 if np.nanmedian(x) > 55 else 50))
+                turned = 180 * np.cumsum((hz[1:] + hz[:-1]) * np.diff(t))
+                angles += [np.append(0, turned)] * bool(np.abs(hz).max() < 5)
+    return np.reshape(angles, (-1, len(t))).T
