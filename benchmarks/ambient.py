@@ -1,6 +1,6 @@
 """Measures `assess` on ambient noise and forced oscillations, and prints tables as Markdown.
 
-python benchmarks/ambient.py [damping] [false] [wander] [hour]
+python benchmarks/ambient.py [hour] [damping] [false] [wander]
 """
 
 import resource
@@ -109,6 +109,6 @@ def hour():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (damping, false, wander, hour)}
+    parts = {part.__name__: part for part in (hour, damping, false, wander)}
     for part in sys.argv[1:] or parts:
         parts[part]()

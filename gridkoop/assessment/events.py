@@ -32,12 +32,14 @@ def swings(signals: Even, band: tuple[float, float]) -> FloatArray:
     low = min(max(band[0], min(0.15, band[1] / 4)), 0.1 * rate)
     edges = [low, max(min(band[1], 0.45 * rate), 2 * low)]
     sections = signal.butter(2, edges, "bandpass", fs=rate, output="sos")
-    x = signals.x - np.median(signals.x[:3], axis=0)
-    return np.asarray(signal.sosfilt(sections, x, axis=0) * signals.valid[:, None])
+    swing = np.empty(signals.x.shape)
+    for k, own in enumerate(signals.x.T):
+        swing[:, k] = signal.sosfilt(sections, own - np.median(own[:3])) * signals.valid
+    return swing
 
 
 def find_events(signals: Even, swing: FloatArray, may_be_forced: bool) -> list[Event]:
-    t, power, span = signals.t, (swing**2).sum(axis=1), max(round(3 / signals.dt), 6)
+    t, power, span = signals.t, np.einsum("ij,ij->i", swing, swing), max(round(3 / signals.dt), 6)
     level = _rms(power, signals.valid, -span // 2, span // 2)
     usual = float(np.median(level[signals.valid])) if t[-1] - t[0] >= LONG else 0.0
     onsets = _onsets(signals, power, span, usual)

@@ -48,7 +48,8 @@ class Modal:
             ["record", "signals", "reconstruction"]
         )
         if (record := self.record) is not None:
-            x = np.where(record.valid[:, None], record.x * self.scale, np.nan)
+            x = record.x * self.scale
+            x[~record.valid] = np.nan
             curves["record"] = Trajectory(record.t, x, self.names)
         if (found := self.found) is not None:
             curves["signals"] = Trajectory(found.t, found.signals * self.scale, self.names)
@@ -107,8 +108,8 @@ def _analysed(
     warnings: list[str],
 ) -> Modal:
     modal = Modal(tuple(data.names[k] for k in chosen))
-    inside = data.t <= (math.inf if lost_at is None or window else lost_at)
-    if not chosen or inside.sum() < LEAST_SAMPLES:
+    inside = slice(data.t.searchsorted(math.inf if lost_at is None or window else lost_at, "right"))
+    if not chosen or inside.stop < LEAST_SAMPLES:
         notes.append(
             "There are no modes to find: "
             + ("the record is too short." if chosen else "no channel moves.")
@@ -124,16 +125,17 @@ def _analysed(
         spread = (record.x - np.linspace(record.x[0], record.x[-1], len(record.x))).std(axis=0)
         if spread.max() > 20 * spread.min() or len(kinds) > 1:
             modal.scale = spread + 1e-9 * np.abs(record.x).max(axis=0) + 1e-300
+            record, x = replace(record, x=record.x / modal.scale), x / modal.scale
             notes.append("Channels of different kinds or sizes were scaled to count alike.")
     drifts = modal.machines and not (
         kinds == {"frequency"} or all(data.channels[k].relative for k in chosen)
     )
-    record = Even(record.t, record.x / modal.scale, record.valid)
     modal.record = without_drift(record, []) if drifts else record
+    del record
     search = _Search(
         modal,
         Trajectory(data.t[inside], data.x[inside], data.names),
-        x[inside] / modal.scale,
+        x[inside],
         band,
         drifts,
     )
@@ -237,7 +239,8 @@ class _Search:
 
     def _eventless(self, record: Even, swing: FloatArray) -> list[Ringdown]:
         """A record with no event rings from its start, or is ambient."""
-        ring, span = self._placed(record, None), float(np.ptp(record.t))
+        early, span = record.between(record.t[0], record.t[0] + 5 * LONG), float(np.ptp(record.t))
+        ring = self._placed(early if len(early.t) > 600 else record, None)
         if ring.quality > (_EXACT if span >= LEAST_SECONDS else 0.95 if span >= LONG else -1):
             ambient = ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing)
             if ambient:
@@ -256,7 +259,7 @@ class _Search:
         for event in events:
             free &= (record.t < event.start) | (record.t > event.end)
             faded &= (record.t < event.start) | (record.t > 1.7 * event.end - 0.7 * event.start)
-        valid, power = record.valid & faded, (swing**2).sum(axis=1)
+        valid, power = record.valid & faded, np.einsum("ij,ij->i", swing, swing)
         seconds = valid.sum() * record.dt
         self._noise = math.sqrt(np.median(power[valid])) if seconds >= LONG else 0.0
         # What is left of a simulated swing, or of its rounding, is no ambient noise.

@@ -90,8 +90,9 @@ def resampled(t: FloatArray, x: FloatArray, top_hz: float, notes: list[str]) -> 
         "Choose a --window or --channels.",
     )
     grid = t if even else t[0] + step * np.arange(int((t[-1] - t[0]) / step + 1e-6) + 1)
-    out, absent = np.empty((len(grid), x.shape[1])), np.zeros(len(grid))
-    for k, column in enumerate(x.T):
+    whole = even and not np.isnan(x).any()
+    out, absent = x if whole else np.empty((len(grid), x.shape[1])), np.zeros(len(grid))
+    for k, column in enumerate(() if whole else x.T):
         known = ~np.isnan(column)
         if even and known.all():
             out[:, k] = column
@@ -134,7 +135,8 @@ def resampled(t: FloatArray, x: FloatArray, top_hz: float, notes: list[str]) -> 
 
 def comparable(recording: Recording, chosen: list[int]) -> tuple[FloatArray, bool]:
     """Return the chosen channels on one scale, and whether they are all of one kind and unit."""
-    channels, x = [recording.channels[i] for i in chosen], recording.x[:, chosen]
+    channels, x = [recording.channels[i] for i in chosen], recording.x
+    x = x if len(chosen) == x.shape[1] else x[:, chosen]
     if len({(c.kind, c.unit) for c in channels}) == 1:
         return x, channels[0].kind != "other"
     if all(c.kind in ANGLES and c.unit in RADIANS for c in channels):

@@ -4,6 +4,7 @@ Symbols are named as a plant's values are: `H` for a source's, `SEXS.K` for a co
 is `@name`.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -216,10 +217,20 @@ class DeviceModel:
             }
 
 
+@functools.cache
+def _question(condition: Any) -> tuple[list[str], Any]:
+    """Return a condition as a function of plain numbers, with their names."""
+    symbols, zero = sorted(condition.free_symbols, key=str), isinstance(condition, sympy.Eq)
+    asked = sympy.Eq(condition.lhs, 0, evaluate=False) if zero else condition
+    return [s.name for s in symbols], sympy.lambdify(symbols, asked, "math", dummify=True)
+
+
 def _decided(values: Values, condition: Any) -> bool:
+    with contextlib.suppress(ArithmeticError, ValueError, NameError, NotImplementedError):
+        names, answer = _question(condition)
+        return bool(answer(*(values[name] for name in names)))
     if isinstance(condition, sympy.Eq):
-        left = condition.lhs
-        return bool((values[left.name] if left.is_Symbol else float(_valued(left, values))) == 0)
+        return float(_valued(condition.lhs, values)) == 0
     return bool(_valued(condition, values))
 
 

@@ -37,17 +37,18 @@ class Components:
 
 def components(signals: Even, low_hz: float, top_hz: float) -> Components:
     t, valid = signals.t, signals.valid
-    known = signals.x[valid]
-    x = np.column_stack([np.interp(t, t[valid], own - own.mean()) for own in known.T])
-    if (factor := int(0.5 / (top_hz * signals.dt) + 1e-3)) > 1 and len(t) > 8 * factor:
-        # A sheer cut leaves white noise white, where a filter's slope would add poles.
-        count = len(t) // factor
-        x, line = x[: count * factor], np.linspace(x[0], x[count * factor - 1], count * factor)
-        x = signal.resample(x - line, count) + line[::factor]
-        t, valid = (
-            t[::factor][:count],
-            ndimage.minimum_filter1d(valid, 2 * factor + 1)[::factor][:count],
-        )
+    factor = max(int(0.5 / (top_hz * signals.dt) + 1e-3), 1)
+    factor = factor if len(t) > 8 * factor else 1
+    count = len(t) // factor
+
+    def reduced(own: FloatArray) -> FloatArray:
+        """A sheer cut leaves white noise white, where a filter's slope would add poles."""
+        own = np.interp(t, t[valid], own[valid])[: count * factor]
+        line = np.linspace(own[0], own[-1], len(own))
+        return np.asarray(signal.resample(own - line, count) + line[::factor])
+
+    x = np.column_stack([reduced(own) for own in signals.x.T])
+    t, valid = (z[::factor][:count] for z in (t, ndimage.minimum_filter1d(valid, 2 * factor - 1)))
     x = (x - x[valid].mean(axis=0)) * valid[:, None] if valid.any() else 0 * x
     # The mixtures are chosen by the band alone, which a slow wander would drown.
     rate = 1 / (t[1] - t[0])

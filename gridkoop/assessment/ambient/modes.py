@@ -8,6 +8,7 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.assessment.ambient.components import USABLE, Components
 from gridkoop.assessment.ambient.operator import BLOCKS, Covariances
+from gridkoop.assessment.ringdown.intervals import mode_row
 from gridkoop.system.modes import damping_pct
 
 LEAST_SECONDS = 120.0
@@ -82,7 +83,6 @@ def _makes_a_peak(
 
 
 def _described(pole: complex, others: list[complex], seconds: float) -> dict[str, Any]:
-    hz, damping = pole.imag / math.tau, float(damping_pct(np.array(pole)))
     # No estimate from noise-driven data is closer than this, by Cramér and Rao.
     least = math.sqrt(max(-pole.real, 1 / seconds) / seconds)
     in_hz, in_damping = (
@@ -92,12 +92,4 @@ def _described(pole: complex, others: list[complex], seconds: float) -> dict[str
             (damping_pct(np.array(others)), 100 * least / abs(pole)),
         )
     )
-    return {
-        "frequency_hz": hz,
-        "frequency_low_hz": hz - in_hz,
-        "frequency_high_hz": hz + in_hz,
-        "damping_pct": damping,
-        "damping_low_pct": damping - in_damping,
-        "damping_high_pct": damping + in_damping,
-        "eigenvalue": pole,
-    }
+    return mode_row(pole, in_hz, in_damping)

@@ -4,7 +4,6 @@ The state is the part of the past that predicts the future, by canonical correla
 stochastic subspace identification. The operator is what moves its predictions one step on.
 """
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -33,10 +32,7 @@ class Covariances:
         )
         self.blocks = np.array([own.T @ own for own in rows]) / max(self.count, 1)
         self.total: FloatArray = self.blocks.sum(axis=0)
-        self._rows = functools.cache(lambda without: self._canonical(self._sum(without))[1])
-
-    def _sum(self, without: int | None) -> FloatArray:
-        return self.total if without is None else self.total - self.blocks[without]
+        self._rows: dict[int | None, FloatArray] = {}
 
     @property
     def enough(self) -> bool:
@@ -61,8 +57,10 @@ class Covariances:
 
     def modes(self, order: int, without: int | None = None) -> tuple[ComplexArray, ComplexArray]:
         """Return the eigenvalues in 1/s, and their shapes (modes, components) at rms size."""
-        total = self._sum(without)
-        n, r, rows = self.past, self.width, self._rows(without)[:order]
+        total = self.total if without is None else self.total - self.blocks[without]
+        if without not in self._rows:
+            self._rows[without] = self._canonical(total)[1]
+        n, r, rows = self.past, self.width, self._rows[without][:order]
         seen, weights = total[n:, :n] @ rows.T, linalg.cholesky(total[n:-r, n:-r], lower=True)
         now, later = (
             linalg.solve_triangular(weights, part, lower=True) for part in (seen[:-r], seen[r:])

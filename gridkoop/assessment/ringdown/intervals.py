@@ -49,11 +49,16 @@ def describe(fit: Fit, k: int) -> dict[str, Any]:
     own = np.flatnonzero(fit.owners == k)
     covariance = (inverse @ scatter @ inverse)[np.ix_(own, own)]
     slope = 100 * np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
-    hz, damping = pole.imag / math.tau, float(damping_pct(np.array(pole)))
     in_hz, in_damping = (
         _Z95 * math.sqrt(abs(covariance[1, 1])) / math.tau,
         _Z95 * math.sqrt(abs(slope @ covariance @ slope)),
     )
+    return mode_row(pole, in_hz, in_damping)
+
+
+def mode_row(pole: complex, in_hz: float, in_damping: float) -> dict[str, Any]:
+    """Return a mode with intervals of these half widths."""
+    hz, damping = pole.imag / math.tau, float(damping_pct(np.array(pole)))
     return {
         "frequency_hz": hz,
         "frequency_low_hz": hz - in_hz,
