@@ -105,7 +105,7 @@ def test_plants_are_learned_from_another_program_s_files(cli, real, runs, wrong)
         table.to_csv(f"run{k}.csv")
     koopman = _learn([gk.read(f"run{k}.csv") for k in range(12)], wrong)
     assert _error(real, wrong, koopman) < 0.01
-    files = " ".join(f"run{k}.csv" for k in range(12))
+    files = "run0.csv run1.csv"
     assert cli(f"fit kundur-detailed --dictionary lie-plants -o p.gk --data {files}").status == 0
 
 

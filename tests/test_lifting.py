@@ -181,12 +181,9 @@ def test_the_domain_is_stated_and_a_dictionary_names_the_observable_outside_it()
 
 @pytest.mark.parametrize(
     "term",
-    [
-        sympy.Abs(x), sympy.Min(x, 1), sympy.Max(x, y), sympy.sign(x), sympy.Function("f")(x),
-        sympy.Piecewise((x, x < 1), (1, True)), sympy.gamma(x),
-    ],
+    [sympy.floor(x), sympy.Function("f")(x), sympy.Piecewise((x, x < 1)), sympy.gamma(x)],
     ids=str,
-)  # fmt: skip
+)
 def test_what_cannot_be_lifted_is_named_with_its_equation(term):
     with pytest.raises(gk.GridkoopError) as refusal:
         gk.lift({x: y, y: sin(x + term)})

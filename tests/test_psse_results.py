@@ -43,6 +43,7 @@ def system(psse):
     return functools.cache(functools.partial(results.system, psse))
 
 
+@pytest.mark.filterwarnings("ignore:.*far above its MBASE")  # as MULTIGEN's is
 @pytest.mark.parametrize("folder", DEGREES)
 def test_a_model_follows_the_other_program(psse, folder):
     found = results.differences(psse / folder)

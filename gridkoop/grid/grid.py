@@ -212,12 +212,13 @@ class Grid:
                 return k
         raise unknown("machine name", name, self._nodes)
 
+    def require_network(self) -> None:
+        if self.flow.net.get("no_network"):
+            raise GridkoopError("A dyr file alone has no network. Name the raw file as the case.")
+
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
         """Return `state` with `events` in force as well."""
-        if self.flow.net.get("no_network"):
-            raise GridkoopError(
-                "A dyr file alone has no network to disturb. Name the raw file as the case."
-            )
+        self.require_network()
         opened, shunts, stopped = list(state.opened), list(state.shunts), set(state.stopped)
         steps, loose = dict(state.steps), state.loose
         for event in events:

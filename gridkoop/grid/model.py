@@ -125,6 +125,10 @@ class GridModel(Model):
         """The positions of the states of tripped machines."""
         return [k for (i, _), k in self._layout.items() if i in self.switching.stopped]
 
+    def jacobian(self) -> FloatArray:
+        self.grid.require_network()
+        return super().jacobian()
+
     @cached_property
     def program(self) -> Program:
         return self.connected(self._simulator, self.frozen)
