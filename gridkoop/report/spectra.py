@@ -56,8 +56,10 @@ def spectra(result: Assessment, figure: Any) -> None:
     axes["g"].grid(visible=False)
     hz, power = signal.welch(x, rate, ("tukey", 0.25), min(len(t), 8 * length), detrend="linear")
     shown = (hz > 0) & (hz <= top)
-    axes["p"].semilogx(power.sum(axis=0)[shown] + 1e-300, hz[shown], color="k", linewidth=0.8)
-    axes["p"].set(xlabel="power density", ylim=(0, top), yticklabels=[])
+    axes["p"].plot(
+        10 * np.log10(power.sum(axis=0)[shown] + 1e-300), hz[shown], color="k", linewidth=0.8
+    )
+    axes["p"].set(xlabel="power density, dB", ylim=(0, top), yticklabels=[])
     for mode in modes.itertuples():
         colour = _COLOURS["sustained" if mode.kind == "forced" else mode.kind]
         axes["p"].axhline(mode.frequency_hz, color=colour, linewidth=0.9, linestyle="--")

@@ -47,7 +47,7 @@ def validation_document(result: Validation) -> Document:
         "best explained by",
     ]
     blocks: list[Block] = [
-        Text(summary + f" Not machine {listing(accused)}." * bool(accused)),
+        Text(summary + f" Machines that disagree: {listing(accused)}." * bool(accused)),
         Table("Worst first", headers, rows),
     ]
     for machine, record, verdict, *_ in [

@@ -48,7 +48,8 @@ def components(signals: Even, low_hz: float, top_hz: float) -> Components:
         return np.asarray(signal.resample(own - line, count) + line[::factor])
 
     x = np.column_stack([reduced(own) for own in signals.x.T])
-    t, valid = (z[::factor][:count] for z in (t, ndimage.minimum_filter1d(valid, 2 * factor - 1)))
+    t = t[::factor][:count]
+    valid = ndimage.minimum_filter1d(valid, 2 * factor - 1)[::factor][:count]
     x = (x - x[valid].mean(axis=0)) * valid[:, None] if valid.any() else 0 * x
     # The mixtures are chosen by the band alone, which a slow wander would drown.
     rate = 1 / (t[1] - t[0])
