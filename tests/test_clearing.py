@@ -66,7 +66,10 @@ def test_the_first_loss_is_found_though_longer_faults_are_stable_again(first, wi
     def stable(ms):
         return ms < first or first + width <= ms < first + width + island
 
-    assert first_loss(stable, 1000, 10) == first
+    def first_unstable(durations):
+        return next((ms for ms in durations if not stable(ms)), None)
+
+    assert first_loss(first_unstable, 1000, 10) == first
 
 
 @given(st.integers(0, 1001), st.integers(0, 1000))

@@ -1,12 +1,15 @@
 """Integration of a program as a vector field, with an optional watch on separation."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridkoop.arrays import FloatArray, IntArray
-from gridkoop.compiled.program import Program
+from gridkoop.compiled.opcodes import WIDTH
+from gridkoop.compiled.program import Program, aligned
+from gridkoop.progress import checkpoint
 
 WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 # An explicit method that needs more steps than this, and ten for each sample, is up against
@@ -14,6 +17,8 @@ WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 _EXPLICIT_STEPS = 200_000
 _MOST_IMPLICIT = 1_000  # states; the implicit method has a dense Jacobian
 TOLERANCE, _ROUGHEST = 1e-9, 1e-5
+# Steps times a program's size in one call of the kernel: some 0.1 s, for which Ctrl-C must wait.
+_SLICE = 3e7
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,17 @@ class Flow:
     failed: bool = False
 
 
+@dataclass(frozen=True)
+class _Problem:
+    """What some runs have in common."""
+
+    program: Program
+    tolerance: float
+    floor: FloatArray
+    watch: Watch
+    limit: float
+
+
 def integrate(
     program: Program,
     x0: FloatArray,
@@ -61,33 +77,84 @@ def integrate(
     scale: FloatArray | None = None,
     watch: Watch = _NO_WATCH,
     limit: float = math.inf,
+    reached: Callable[[float], None] | None = None,
 ) -> Flow:
     """Integrate from `x0` at `times[0]`, until the end, a blow-up, or a separation past `limit`.
 
-    Each step's error is held to `tolerance` times the state's size plus its `scale`.
+    Each step's error is held to `tolerance` times the state's size plus its `scale`. `reached` is
+    told the time now and then.
     """
-    from gridkoop.compiled import kernels
-
-    x, times = np.array(x0, float), np.array(times, float)
-    out = np.full((len(times), len(x)), np.nan)
-    floor = np.ones(len(x)) if scale is None else np.array(scale, float)
-    status, reached = kernels.flow(
-        *program.start(),
-        program.result,
-        x,
-        times,
-        out,
-        tolerance,
-        floor,
-        _EXPLICIT_STEPS + 10 * len(times),
-        _step_at_rest(program, x) if tolerance > TOLERANCE and len(times) > 2 else math.inf,
-        watch.states,
-        watch.frame(),
-        float(limit),
+    x, times = np.array([x0], float), np.array(times, float)
+    problem = _Problem(
+        program, tolerance, np.ones(len(x0)) if scale is None else scale, watch, limit
     )
-    if status == kernels.EXHAUSTED and len(x) <= _MOST_IMPLICIT:
-        return _implicit(program, x0, times, tolerance, floor, watch, limit)
-    return Flow(out, x, None if status == kernels.FINISHED else reached, status >= kernels.STALLED)
+    longest = _step_at_rest(program, x[0]) if tolerance > TOLERANCE and len(times) > 2 else math.inf
+    return next(_flows(problem, x, times[:1], times[-1:], times, longest, reached=reached))
+
+
+def follow(
+    program: Program,
+    starts: FloatArray,
+    seconds: FloatArray | float,
+    scale: FloatArray,
+    watch: Watch,
+    limit: float,
+    tolerance: float = TOLERANCE,
+    until_loss: bool = False,
+) -> list[Flow]:
+    """Integrate from each of `starts`, side by side, for a verdict, which needs fewer digits than a
+    trajectory. With `until_loss`, the list may end with a run that has `stopped`.
+    """
+    problem = _Problem(program, min(100 * tolerance, _ROUGHEST), scale, watch, limit)
+    begins = np.zeros(len(starts))
+    return list(_flows(problem, starts, begins, begins + seconds, begins[:0], math.inf, until_loss))
+
+
+def _flows(
+    problem: _Problem,
+    starts: FloatArray,
+    begins: FloatArray,
+    ends: FloatArray,
+    times: FloatArray,
+    longest_step: float,
+    until_loss: bool = False,
+    reached: Callable[[float], None] | None = None,
+) -> Iterator[Flow]:
+    """Yield each run in order. Only a lone one can have `times` to be sampled at."""
+    from gridkoop.compiled import stepping
+
+    program, watch, (runs, n) = problem.program, problem.watch, starts.shape
+    lanes, states = 1 if runs == 1 else WIDTH, np.array(starts, float, order="C")
+    code, tables = program.start()
+    memory = tables if lanes == 1 else aligned(np.repeat(tables, lanes))
+    floor = np.concatenate([np.repeat(problem.floor, lanes), np.ones(-n * lanes % WIDTH)])
+    clocks = np.zeros((runs, 5))
+    clocks[:, stepping.TIME], clocks[:, stepping.END] = begins, ends
+    clocks[:, stepping.STEP], clocks[:, stepping.LAST_ERROR] = 1e-3, 1.0
+    clocks[:, stepping.STEPS_LEFT] = _EXPLICIT_STEPS + 10 * len(times)
+    status = np.where(ends > begins, stepping.RUNNING, stepping.FINISHED)
+    status[watch(states) > problem.limit] = stepping.ESCAPED
+    out = np.full((len(times), n), np.nan)
+    out[times <= begins[0]] = states[0]
+    budget = 1 + int(_SLICE / (len(memory) + lanes * code[:, 4].sum()))
+    for run in range(runs):
+        while status[run] == stepping.RUNNING:
+            checkpoint()
+            stepping.flow(
+                *(code, memory, tables, program.result, states, clocks, status, times, out),
+                *(problem.tolerance, floor, longest_step, watch.states, watch.frame()),
+                *(float(problem.limit), until_loss, budget, *stepping.room(floor, lanes)),
+            )
+            if reached:
+                reached(clocks[run, stepping.TIME])
+        stopped = None if status[run] == stepping.FINISHED else float(clocks[run, stepping.TIME])
+        flow = Flow(out, states[run], stopped, bool(status[run] >= stepping.STALLED))
+        if status[run] == stepping.EXHAUSTED and n <= _MOST_IMPLICIT:
+            span = times if len(times) else np.array([begins[run], ends[run]])
+            flow = _implicit(problem, starts[run], span)
+        yield flow
+        if until_loss and flow.stopped is not None:
+            return
 
 
 def _step_at_rest(program: Program, x: FloatArray) -> float:
@@ -109,51 +176,23 @@ def _step_at_rest(program: Program, x: FloatArray) -> float:
     return 2.5 / float(np.exp(np.log(growths[8:]).mean()))
 
 
-def follow(
-    program: Program,
-    x0: FloatArray,
-    seconds: float,
-    scale: FloatArray,
-    watch: Watch,
-    limit: float,
-    tolerance: float = TOLERANCE,
-) -> Flow:
-    """Integrate for a verdict on stability, which needs fewer digits than a trajectory."""
-    times = np.array([0.0, seconds])
-    return integrate(
-        program,
-        x0,
-        times,
-        tolerance=min(100 * tolerance, _ROUGHEST),
-        scale=scale,
-        watch=watch,
-        limit=limit,
-    )
-
-
-def _implicit(
-    program: Program,
-    x0: FloatArray,
-    times: FloatArray,
-    tolerance: float,
-    floor: FloatArray,
-    watch: Watch,
-    limit: float,
-) -> Flow:
+def _implicit(problem: _Problem, x0: FloatArray, times: FloatArray) -> Flow:
     from scipy.integrate import LSODA
 
     def derivative(_time: float, x: FloatArray) -> FloatArray:
-        return np.asarray(program(x[None])[0])
+        return np.asarray(problem.program(x[None])[0])
 
-    solver = LSODA(derivative, times[0], x0, times[-1], rtol=tolerance, atol=tolerance * floor)
+    rtol = problem.tolerance
+    solver = LSODA(derivative, times[0], x0, times[-1], rtol=rtol, atol=rtol * problem.floor)
     out = np.full((len(times), len(x0)), np.nan)
     for _ in range(_EXPLICIT_STEPS):
+        checkpoint()
         solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             break
         passed = slice(np.searchsorted(times, solver.t_old), times.searchsorted(solver.t, "right"))
         out[passed] = solver.dense_output()(times[passed]).T
-        if watch(solver.y) > limit:
+        if problem.watch(solver.y) > problem.limit:
             return Flow(out, solver.y, float(solver.t))
         if solver.status == "finished":
             return Flow(out, solver.y, None)

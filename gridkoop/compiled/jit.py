@@ -1,6 +1,8 @@
 """The one way in which gridkoop compiles a function."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,14 +11,28 @@ from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Numba's cache notices changes only in a function's own file, and kernels take code from these.
+_SHARED = ("opcodes", "vectors", "linear_maps", "fixed_point", "kernels")
+_EDITION = hashlib.sha256(
+    b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
+).hexdigest()[:8]
 
-def kernel(function: F) -> F:
+
+def kernel(function: F, **more: bool) -> F:
     """Compile `function` on first use, cached on disk, free of the GIL, with IEEE division."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", **more}
+    function.__qualname__ += f"_{_EDITION}"
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable folder for the cache
         return cast(F, numba.njit(**options)(function))
+
+
+def lean_kernel(function: F) -> F:
+    """Compile a `kernel` that allocates nothing. It is spared counting references to its arrays,
+    which would cost more than its arithmetic.
+    """
+    return kernel(function, _nrt=False)
 
 
 def _call_address(_context: Any, _address: Any, _argument: Any) -> Any:

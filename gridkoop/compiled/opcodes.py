@@ -10,6 +10,15 @@ ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, ERF, ABS, SIGN, FLOOR = range(20, 30)
 CALL, GATHER, DENSE, SPARSE, SOLVE, LOOP = range(30, 36)
 #: How many earlier iterates a LOOP combines.
 LOOP_DEPTH = 10
+#: The numbers in a vector. An elementary operation on two or more works in whole vectors, and so
+#: may write past its count.
+WIDTH = 4
+
+
+def padded(count: int) -> int:
+    """Return how many numbers an elementary operation on `count` of them may write."""
+    return count if count == 1 else -(-count // WIDTH) * WIDTH
+
 
 BINARY = {
     "add": ADD,

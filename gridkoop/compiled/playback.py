@@ -21,7 +21,7 @@ def _run_at(code: IntArray, m: FloatArray, x: FloatArray, inputs: FloatArray, la
     for k in range(inputs.size):
         for lane in range(lanes):
             m[x.size + k * lanes + lane] = inputs[k]
-    execute(code, m)
+    execute(code, m, m)
 
 
 @kernel

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
+from gridkoop.compiled.opcodes import WIDTH, padded
 from gridkoop.compiled.tape import Tape
 from gridkoop.registry import Entry, registry
 
@@ -39,7 +41,7 @@ class Program:
         for instruction, name in self.calls:
             callback = _callback(registry().find("functions", name)[0])
             code[instruction, 3] = ctypes.cast(callback, ctypes.c_void_p).value or 0
-        return code, self.memory.copy()
+        return code, aligned(self.memory)
 
     def patched(self, addresses: ArrayLike, values: ArrayLike) -> "Program":
         """Return this program with other constants, and with what follows from them."""
@@ -47,7 +49,7 @@ class Program:
 
         memory = self.memory.copy()
         memory[np.asarray(addresses, np.int64)] = values
-        execute(self.setup, memory)
+        execute(self.setup, memory, memory)
         return replace(self, memory=memory)
 
     def with_constants(self, first: int, values: FloatArray) -> "Program":
@@ -62,6 +64,25 @@ class Program:
         out = np.empty((len(points), self.outputs))
         evaluate(*self.start(), self.result, self.lanes, np.array(points, float, order="C"), out)
         return out
+
+
+def aligned(values: FloatArray) -> FloatArray:
+    """Return a copy in which no vector straddles two of the processor's cache lines."""
+    room = np.empty(len(values) + WIDTH)
+    first = -room.__array_interface__["data"][0] // room.itemsize % WIDTH
+    room[first : first + len(values)] = values
+    return room[first : first + len(values)]
+
+
+def dense_table(matrix: ComplexArray) -> FloatArray:
+    """Return the table of a DENSE for a matrix whose last column is a constant.
+
+    For each `WIDTH` rows it holds, column by column, their real and then their imaginary parts.
+    """
+    rows = np.zeros((len(matrix) + -len(matrix) % WIDTH, matrix.shape[1]), complex)
+    rows[: len(matrix)] = matrix
+    blocks = rows.reshape(-1, WIDTH, matrix.shape[1]).transpose(0, 2, 1)
+    return np.stack([blocks.real, blocks.imag], axis=2).ravel()
 
 
 @functools.cache
@@ -87,6 +108,7 @@ class Assembler:
         self._code: list[tuple[int, int, int, int, int]] = []
         self._setup: list[tuple[int, int, int, int, int]] = []
         self._calls: list[tuple[int, str]] = []
+        self._spare: dict[int, list[int]] = defaultdict(list)
 
     @property
     def line(self) -> int:
@@ -98,11 +120,22 @@ class Assembler:
         self._size += count
         return self._size - count
 
+    def scratch(self, count: int, fresh: bool = False) -> int:
+        """Return room for the result of a step. Room is used again, so that it stays in cache."""
+        size = padded(count)
+        if self._spare[size] and not fresh:
+            return self._spare[size].pop()
+        self._size += -self._size % (WIDTH if size > 1 else 1)
+        return self.reserve(size)
+
+    def release(self, address: int, count: int) -> None:
+        self._spare[padded(count)].append(address)
+
     def constant(self, values: ArrayLike, count: int | None = None) -> int:
         """Return the address of `values`, or of `count` copies of one value."""
         size = np.size(values) if count is None else count
-        self._constants.append((self._size, values, size))
-        return self.reserve(size)
+        self._constants.append((self.scratch(size, fresh=True), values, size))
+        return self._constants[-1][0]
 
     def emit(self, opcode: int, target: int, a: int, b: int, count: int) -> int:
         self._code.append((opcode, target, a, b, count))
@@ -122,20 +155,22 @@ class Assembler:
     def gather(self, addresses: ArrayLike) -> int:
         """Copy the numbers at scattered `addresses` into one run, and return its address."""
         count = np.size(addresses)
-        return self.emit(opcodes.GATHER, self.reserve(count), self.constant(addresses), 0, count)
+        return self.emit(
+            opcodes.GATHER, self.scratch(count, fresh=True), self.constant(addresses), 0, count
+        )
 
     def product(self, matrix: Any, vector: int) -> int:
         """Multiply the run at `vector` by a scipy CSR matrix, and return the result's address."""
         rows = matrix.shape[0]
-        table = self.constant(matrix.indptr)
-        self.constant(np.column_stack([matrix.indices + vector, matrix.data]))
+        pairs = np.column_stack([matrix.indices + vector, matrix.data])
+        table = self.constant(np.concatenate([matrix.indptr, pairs.ravel()]))
         return self.emit(opcodes.SPARSE, self.reserve(rows), table, 0, rows)
 
     def finish(self, result: int, outputs: int) -> Program:
-        memory = np.zeros(self._size)
+        memory = np.zeros(self._size + WIDTH + -self._size % WIDTH)  # it ends in a vector of zeros
         for address, values, size in self._constants:
             memory[address : address + size] = values if np.isscalar(values) else np.ravel(values)
-        code, setup = (np.array(c, np.uint64).reshape(-1, 5) for c in (self._code, self._setup))
+        code, setup = (np.array(c, np.int64).reshape(-1, 5) for c in (self._code, self._setup))
         program = Program(code, memory, outputs, result, self._lanes, (*self._calls,), setup)
         return program.patched([], []) if self._setup else program
 
@@ -149,6 +184,11 @@ class Run:
         self._assembler, self._tape, self._count = assembler, tape, count
         self._addresses: dict[int, int] = {}
         self._steady: set[int] = set()
+        self._scratch: set[int] = set()
+        self._readers = Counter(tape.outputs)
+        for slot in range(tape.inputs, tape.inputs + len(tape.steps)):
+            for operand in self._operands(slot):
+                self._readers[operand] += 1
 
     def bind(self, slot: int, address: int, steady: bool = False) -> None:
         """Say where an input is, and whether it is a constant."""
@@ -159,7 +199,8 @@ class Run:
     def outputs(self, which: Sequence[int], targets: Sequence[int] = ()) -> list[int]:
         """Compute some outputs, at `targets` if given, and return their addresses."""
         slots = [self._tape.outputs[k] for k in which]
-        placed = dict(zip(slots, targets, strict=False))
+        fits = padded(self._count) == self._count
+        placed = dict(zip(slots, targets, strict=False)) if fits else {}
         for slot in self._needed(slots):
             operation, value, _ = self._tape.steps[slot - self._tape.inputs]
             if operation == "const":
@@ -169,8 +210,14 @@ class Run:
             once = self._steady.issuperset(operands) and not operation.startswith(
                 opcodes.CALL_PREFIX
             )
-            target = placed[slot] if slot in placed else self._assembler.reserve(self._count)
             a, b = self._addresses[operands[0]], self._addresses[operands[-1]]
+            for operand in operands:
+                self._readers[operand] -= 1
+                if not self._readers[operand] and operand in self._scratch:
+                    self._assembler.release(self._addresses[operand], self._count)
+            target = placed[slot] if slot in placed else self._assembler.scratch(self._count, once)
+            if not once:
+                self._scratch.add(slot)
             self._assembler.step(operation, target, a, b, self._count, once)
             self.bind(slot, target, once)
         for slot, target in zip(slots, targets, strict=False):
@@ -206,7 +253,7 @@ def assemble(tape: Tape, lanes: int = 1, matrix: Any = None, steady: int = 0) ->
     The last `steady` inputs are constants, to be set by `with_constants`.
     """
     assembler, outputs = Assembler(tape.inputs, lanes), len(tape.outputs)
-    result = assembler.reserve(outputs * lanes)
+    result = assembler.scratch(outputs * lanes, fresh=True)
     targets = range(result, result + outputs * lanes, lanes)
     run = Run(assembler, tape, lanes)
     for slot in range(tape.inputs):

@@ -121,10 +121,27 @@ class Dynamics:
     def _scale(self) -> FloatArray:
         return np.full(len(self.matrix), min(1.0, 1e-3 * self.bound))
 
-    def follow(self, x0: FloatArray, seconds: float, watch: Watch, limit: float) -> Flow:
+    def follow(
+        self,
+        starts: FloatArray,
+        seconds: FloatArray | float,
+        watch: Watch,
+        limit: float,
+        until_loss: bool = False,
+    ) -> list[Flow]:
         """Go on for `seconds`, or until the motion diverges or the separation passes `limit`."""
         if self.continuous:
-            return follow(self.program, x0, seconds, self._scale, watch, limit)
+            return follow(
+                self.program, starts, seconds, self._scale, watch, limit, until_loss=until_loss
+            )
+        flows = []
+        for x0, length in zip(starts, np.broadcast_to(seconds, len(starts)), strict=True):
+            flows.append(self._iterated(x0, length, watch, limit))
+            if until_loss and flows[-1].stopped is not None:
+                break
+        return flows
+
+    def _iterated(self, x0: FloatArray, seconds: float, watch: Watch, limit: float) -> Flow:
         steps, x = math.ceil(seconds / self.dt - 1e-6), x0[None]
         for done in range(0, steps, 128):
             x = self.run(x[-1], np.empty(min(128, steps - done) + 1))

@@ -71,7 +71,7 @@ def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int)
 def _one_plant_drawn(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:
     """Return, for the plants that the fault moves most, models in which only that one is drawn."""
     assert model.doubt
-    moved = (trial.cleared(ms)[0] - model.equilibrium)[model.watch.states]
+    moved = (trial.cleared(ms) - model.equilibrium)[model.watch.states]
     owners, draws = model.owners(), model.doubt.draws()[:_DRAWS_EACH]
     order = np.argsort(-np.abs(moved - np.median(moved)))
     names = [

@@ -64,8 +64,8 @@ def learned_clearing_time(
     case = _reconciled(model, after, learned)
 
     def trial(dynamics: Dynamics, fitted: Model) -> Trial:
-        def aftermath(x: FloatArray, seconds: float) -> Flow:
-            return dynamics.follow(x, seconds, after.watch, criterion.limit)
+        def aftermath(starts: FloatArray, seconds: FloatArray) -> list[Flow]:
+            return dynamics.follow(starts, seconds, after.watch, criterion.limit, until_loss=True)
 
         return Trial(fitted, fault, criterion, aftermath)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.compiled.flow import WHY_FAILED, Watch, follow
+from gridkoop.compiled.flow import WHY_FAILED, Flow, Watch, follow
 from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
@@ -110,11 +110,7 @@ def region_of_attraction(
     watch = Watch(watched, space.centre[watched], () if space.floating else (0.0,))
     limit = 2 * math.pi + spans[0] + 1 if space.angles.size else 1e3 * max(spans)
 
-    def fate(start: FloatArray) -> tuple[bool, bool]:
-        if isinstance(system, KoopmanModel):
-            flow = system.dynamics.follow(start, horizon, watch, limit)
-        else:
-            flow = follow(system.program, start, horizon, system.scale, watch, limit)
+    def fate(flow: Flow) -> tuple[bool, bool]:
         if flow.stopped is not None:
             return False, flow.failed
         if space.angles.size:
@@ -124,7 +120,11 @@ def region_of_attraction(
     def row(index: int) -> list[tuple[bool, bool]]:
         starts = np.tile(space.centre, (points, 1))
         starts[:, axes] += np.column_stack([x, np.full(points, y[index])])
-        return [fate(start) for start in starts]
+        if isinstance(system, KoopmanModel):
+            flows = system.dynamics.follow(starts, horizon, watch, limit)
+        else:
+            flows = follow(system.program, starts, horizon, system.scale, watch, limit)
+        return [fate(flow) for flow in flows]
 
     inside, failed = np.zeros((2, points, points), bool)
     for done, (index, found) in enumerate(each(row, range(points)), 1):

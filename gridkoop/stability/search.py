@@ -1,25 +1,23 @@
 """The first loss of stability, among fault durations in whole milliseconds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 _CONFIRMED = 20  # this many durations just below the answer are each seen to be stable
 
 
-def first_loss(stable: Callable[[int], bool], longest: int, stride: int) -> int | None:
+def first_loss(
+    first_unstable: Callable[[Sequence[int]], int | None], longest: int, stride: int
+) -> int | None:
     """Return the shortest unstable duration, or None if there is none up to `longest`.
 
     Stability need not be monotonic: a later swing can be lost where a longer fault holds.
     So this scans upward by `stride`, and then walks down one by one until it has seen an
-    unbroken stretch of stable durations.
+    unbroken stretch of stable durations. `first_unstable` picks from some durations.
     """
-    scanned = dict.fromkeys([*range(0, longest, stride), longest])
-    loss = next((duration for duration in scanned if not stable(duration)), None)
-    if loss is None:
-        return None
-    duration = loss - 1
-    while duration >= 0 and loss - duration <= max(_CONFIRMED, stride):
-        loss = loss if stable(duration) else duration
-        duration -= 1
+    loss, lower = None, first_unstable([*range(0, longest, stride), longest])
+    while lower is not None:
+        loss = lower
+        lower = first_unstable(range(max(loss - max(_CONFIRMED, stride), 0), loss))
     return loss
 
 

@@ -1,7 +1,6 @@
 """One fault, cleared after each duration in turn, and the clearing time that results."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +20,8 @@ FOUND, ALWAYS_STABLE, NEVER_STABLE = (
     "unstable with no fault",
 )
 
-Aftermath = Callable[[FloatArray, float], Flow]
+#: Follows some starts for their seconds, up to the first that is lost.
+Aftermath = Callable[[FloatArray, FloatArray], list[Flow]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,27 +85,32 @@ class Trial:
             raise GridkoopError(
                 f"The criterion ({criterion}) fails at equilibrium, before any fault."
             )
-        self.outcome = functools.cache(self._outcome)
+        self._outcomes: dict[int, Flow] = {}
 
-    def _simulated(self, x: FloatArray, seconds: float) -> Flow:
-        after = self.after
+    def _simulated(self, starts: FloatArray, seconds: FloatArray) -> list[Flow]:
+        after, limit = self.after, self.criterion.limit
         return follow(
-            after.program,
-            x,
-            seconds,
-            after.scale,
-            after.watch,
-            self.criterion.limit,
-            after.tolerance,
+            after.program, starts, seconds, after.scale, after.watch, limit, after.tolerance, True
         )
 
-    def cleared(self, ms: int) -> tuple[FloatArray, float]:
-        """Return the state when a fault of `ms` is cleared, and the time then left."""
-        return self._during.x[ms], self.criterion.horizon - self.criterion.start - ms / 1000
+    def cleared(self, ms: int) -> FloatArray:
+        """Return the state when a fault of `ms` is cleared."""
+        return np.asarray(self._during.x[ms])
 
-    def _outcome(self, ms: int) -> Flow:
+    def first_unstable(self, durations: Sequence[int]) -> int | None:
+        """Return the first of some rising durations that is unstable. They run side by side."""
+        new = np.array([ms for ms in durations if self._within[ms] and ms not in self._outcomes])
+        if new.size:
+            left = self.criterion.horizon - self.criterion.start - new / 1000
+            flows = self._aftermath(self._during.x[new], left)
+            self._outcomes.update(zip(new.tolist(), flows, strict=False))
+        return next((ms for ms in durations if not self.stable(ms)), None)
+
+    def outcome(self, ms: int) -> Flow:
         """Return the stretch of the run that decides it."""
-        return self._aftermath(*self.cleared(ms)) if self._within[ms] else self._during
+        if self._within[ms] and ms not in self._outcomes:
+            self.first_unstable([ms])
+        return self._outcomes.get(ms, self._during)
 
     def stable(self, ms: int) -> bool:
         return self.outcome(ms).stopped is None
@@ -123,7 +128,7 @@ class Trial:
 
     def result(self) -> tuple[ClearingTime, int | None]:
         """Return the clearing time, and the shortest unstable duration in ms."""
-        loss = first_loss(self.stable, self.longest, self.criterion.scan_ms)
+        loss = first_loss(self.first_unstable, self.longest, self.criterion.scan_ms)
         machines: tuple[str, ...] = ()
         if loss is not None:
             last = self._lost_at(loss)
