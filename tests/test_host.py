@@ -182,7 +182,7 @@ def test_running_out_of_memory_is_one_error(cli, smib, monkeypatch):
     def exhausted(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("gridkoop.compiled.kernels.flow", exhausted)
+    monkeypatch.setattr("gridkoop.compiled.stepping.flow", exhausted)
     with pytest.raises(gk.GridkoopError, match="ran out of memory"):
         gk.simulate(smib)
     monkeypatch.setattr("gridkoop.cli.models.deliver", exhausted)

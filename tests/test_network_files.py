@@ -119,7 +119,8 @@ def test_a_step_up_in_the_generator_record_acts_as_the_transformer_would():
     dyr(*records)
     lines = ["2,1,0,'1',1,1,1,0,0,2,'T',1", "0.002,0.1,100", "1.05,0,0", "1.0,0"]
     whole = gk.load_case(raw(transformer=lines))
-    net = whole.grid.flow.net
+    net = gk.read_network("case.raw")
+    pp.runpp(net, numba=False)
     p, vm = -net.res_trafo.p_hv_mw[0], net.res_bus.vm_pu[2]
     unit = f"2,'1',{p},0,999,-999,{vm},0,100,0,0.25,0.002,0.1,1.05,1"
     buses = ["2,'MID',230,2,1,1,1,1.0,0", SECTIONS["bus"][2]]

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import gridkoop as gk
+from gridkoop_cases import circuits
+from gridkoop_cases.circuits import DATA
 
-DATA = Path(__file__).parent / "data"
+
+def _case(net: Callable[[], Any], scenario: gk.Scenario, **options: Any) -> gk.Model:
+    model = gk.from_pandapower(net, built_from=circuits.FILES, **options)
+    model.scenario = scenario
+    return model
 
 
 def smib() -> gk.Model:
     """One machine against an infinite bus, from the appendix of Netto et al."""
-    from gridkoop_cases.circuits import single_machine
-
-    return single_machine(DATA / "smib.toml")
+    return _case(
+        circuits.single_machine,
+        gk.Scenario(deviation=(-1.0, 12.0), duration=4.0),
+        machines=[circuits.settings("smib")["machine"]],
+        plain_names=True,
+        channels=("p", "q"),
+    )
 
 
 def ne39() -> gk.Model:
@@ -24,9 +35,13 @@ def ne39() -> gk.Model:
 
 def ne39_paper() -> gk.Model:
     """New England with bus 39 as an infinite bus: nine machines, as in Netto et al."""
-    from gridkoop_cases.circuits import new_england_on_infinite_bus
-
-    return new_england_on_infinite_bus(DATA / "ne39_machines.csv")
+    rows = csv.DictReader((DATA / "ne39_machines.csv").read_text(encoding="utf-8").splitlines())
+    return _case(
+        circuits.new_england_on_infinite_bus,
+        gk.Scenario(gk.Fault(bus=16, duration=0.1)),
+        machines=[row for row in rows if row["bus"] != "39"],
+        bus_ids="name",
+    )
 
 
 def wscc9() -> gk.Model:
@@ -36,23 +51,31 @@ def wscc9() -> gk.Model:
 
 def kundur() -> gk.Model:
     """Kundur's two areas, eleven buses and four machines, with a weak tie."""
-    from gridkoop_cases.circuits import two_areas
-
-    return two_areas(DATA / "kundur.toml")
+    data = circuits.settings("kundur")
+    machines = [
+        data["machine"] | {"bus": g["bus"], "H": g["H"], "D": g["H"]} for g in data["generators"]
+    ]
+    scenario = gk.Scenario(gk.Fault(bus=7, duration=0.28), duration=5.0)
+    return _case(circuits.two_areas, scenario, machines=machines)
 
 
 def kundur_detailed() -> gk.Model:
     """Kundur's two areas with GENROU machines, static exciters, governors and stabilisers."""
-    from gridkoop_cases.circuits import detailed_two_areas
-
-    return detailed_two_areas(DATA / "kundur.toml", DATA / "kundur-detailed.dyr")
+    return _case(
+        circuits.two_areas_with_resistance,
+        gk.Scenario(gk.Fault(bus=7, duration=0.15, trip="7-8:1"), duration=5.0),
+        dynamics=DATA / "kundur-detailed.dyr",
+    )
 
 
 def ne39_detailed() -> gk.Model:
     """New England with GENROU machines, exciters, governors and stabilisers."""
-    from gridkoop_cases.circuits import detailed_new_england
-
-    return detailed_new_england(DATA / "ne39-detailed.dyr")
+    return _case(
+        circuits.rated_new_england,
+        gk.Scenario(gk.Fault(bus=16, duration=0.16, trip="16-17")),
+        bus_ids="name",
+        dynamics=DATA / "ne39-detailed.dyr",
+    )
 
 
 @gk.hookimpl

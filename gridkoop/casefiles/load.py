@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridkoop.casefiles.lone import stand_in_net
-from gridkoop.casefiles.networks import dynamics_beside, load_net
+from gridkoop.casefiles.networks import Edits, dynamics_beside, solved_network
 from gridkoop.casefiles.parser import parse
 from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, Calibrated, CaseFile, Study, read_case_file
 from gridkoop.devices.plant import MachineChoice
@@ -19,8 +19,8 @@ from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
 from gridkoop.grid.build import GridOptions, grid_model, with_options
 from gridkoop.grid.model import GridModel
+from gridkoop.network.cache import solved
 from gridkoop.network.loads import LoadChoice
-from gridkoop.network.topology import label
 from gridkoop.options import split_options
 from gridkoop.public import public
 from gridkoop.registry import registry
@@ -118,11 +118,12 @@ def _load(
         raise GridkoopError("Its base leads back to itself, or through too many files.")
     existing_file(path, 10**10)
     if path.suffix.lower() == ".dyr":
-        net = stand_in_net(path, chosen.mva, chosen.kv, chosen.hz)
-        return grid_model(net, None, "index", replace(chosen, dynamics=path))
+        stated = {"mva": chosen.mva, "kv": chosen.kv, "hz": chosen.hz}
+        flow = solved(lambda: stand_in_net(path, **stated), [path], stated)
+        return grid_model(flow, None, "index", replace(chosen, dynamics=path))
     if _is_network(path):
         named = replace(chosen, dynamics=chosen.dynamics or dynamics_beside(path))
-        model = grid_model(load_net(path.name, path.parent), None, "index", named)
+        model = grid_model(solved_network(path.name, path.parent, Edits()), None, "index", named)
         model.name = Path(path.name.removesuffix(".gz")).stem
         return model
     try:
@@ -206,18 +207,8 @@ def _from_equations(case: CaseFile, equations: dict[str, str | float]) -> Model:
 
 
 def _from_network(case: CaseFile, folder: Path, chosen: GridOptions) -> Model:
-    net = load_net(str(case.network), folder)
-    ids = (net.bus.name if case.bus_ids == "name" else net.bus.index.to_series()).map(label)
-    for bus, magnitude in case.voltages.items():
-        tables = [(table, table.bus.map(ids) == bus) for table in (net.gen, net.ext_grid)]
-        if not any(here.any() for _, here in tables):
-            raise GridkoopError(f"voltages: there is no generator at bus {bus}.")
-        for table, here in tables:
-            table.loc[here, "vm_pu"] = magnitude
-    if case.frequency_hz is not None:
-        # The lines keep their susceptance, so that the power flow stays as it was.
-        net.line["c_nf_per_km"] *= net.f_hz / case.frequency_hz
-        net.f_hz = case.frequency_hz
+    edits = Edits(case.bus_ids, case.voltages, case.frequency_hz)
+    flow = solved_network(str(case.network), folder, edits)
     machines = folder / case.machines if isinstance(case.machines, str) else case.machines
     if (
         chosen.dynamics is None
@@ -225,7 +216,7 @@ def _from_network(case: CaseFile, folder: Path, chosen: GridOptions) -> Model:
         and Path(str(case.network)).suffix.lower() not in ("", ".json")
     ):
         chosen = replace(chosen, dynamics=dynamics_beside(folder / str(case.network)))
-    return grid_model(net, machines, case.bus_ids, chosen)
+    return grid_model(flow, machines, case.bus_ids, chosen)
 
 
 def _scenario(study: Study, model: Model) -> Scenario:

@@ -1,17 +1,23 @@
 """Networks by name, or from a file in any registered format."""
 
 import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from gridkoop.casefiles.json_nets import net_from_json
 from gridkoop.errors import GridkoopError, listing, unknown, warn
 from gridkoop.files import PathLike, existing_file
-from gridkoop.network.powerflow import quiet_pandapower
+from gridkoop.network.cache import solved
+from gridkoop.network.powerflow import quiet_pandapower, solve
+from gridkoop.network.solved import PowerFlow
+from gridkoop.network.topology import label
 from gridkoop.public import public
 from gridkoop.registry import registry
 
 MAX_BYTES = 500_000_000
+_OWN_FORMATS = "gridkoop_networks"
 
 
 @public
@@ -62,12 +68,47 @@ def _from_file(path: Path) -> Any:
     )
 
 
-def load_net(name: str, folder: Path) -> Any:
-    """Return the net that a case file's `network` names."""
+@dataclass(frozen=True)
+class Edits:
+    """What a case file changes in its net before the power flow."""
+
+    bus_ids: str = "index"
+    voltages: Mapping[str, float] = field(default_factory=dict)
+    frequency_hz: float | None = None
+
+    def applied(self, net: Any) -> Any:
+        ids = (net.bus.name if self.bus_ids == "name" else net.bus.index.to_series()).map(label)
+        for bus, magnitude in self.voltages.items():
+            tables = [(table, table.bus.map(ids) == bus) for table in (net.gen, net.ext_grid)]
+            if not any(here.any() for _, here in tables):
+                raise GridkoopError(f"voltages: there is no generator at bus {bus}.")
+            for table, here in tables:
+                table.loc[here, "vm_pu"] = magnitude
+        if self.frequency_hz is not None:
+            # The lines keep their susceptance, so that the power flow stays as it was.
+            net.line["c_nf_per_km"] *= net.f_hz / self.frequency_hz
+            net.f_hz = self.frequency_hz
+        return net
+
+
+def solved_network(name: str, folder: Path, edits: Edits) -> PowerFlow:
+    """Return the power flow of a file in `folder`, or of one of pandapower's own nets."""
+    if not Path(name).suffix:
+        return solved(lambda: edits.applied(_built_in(name)), (), name, edits)
+    readers = [entry.factory for entry in registry().entries["networks"].values()]
+
+    def net() -> Any:
+        return edits.applied(_from_file(folder / name))
+
+    if not readers or any(reader.__module__ != _OWN_FORMATS for reader in readers):
+        return solve(net())  # there is no telling what else another's reader reads
+    code = sorted(Path(inspect.getfile(readers[0])).parent.rglob("*.py"))
+    return solved(net, [folder / name, *code], edits)
+
+
+def _built_in(name: str) -> Any:
     import pandapower.networks
 
-    if Path(name).suffix:
-        return _from_file(folder / name)
     builders = {
         key: value
         for key, value in vars(pandapower.networks).items()

@@ -1,5 +1,7 @@
 """The `gridkoop` command. Commands import what they need when they run, so that help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -16,7 +18,8 @@ from gridkoop.cli.terminal import complain
 from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.registry import describe
 
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED = 2, 130
+_RARE_COLLECTIONS = 200_000
 
 app = typer.Typer(
     add_completion=False,
@@ -70,6 +73,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             said.add(str(message))
             complain("Warning", str(message))
 
+    if arguments is None:  # the process is ours, and collecting garbage is a third of its start
+        gc.set_threshold(_RARE_COLLECTIONS)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -226,7 +226,7 @@ def calibrate(
     from gridkoop.calibration.calibrate import holds_states
     from gridkoop.casefiles.load import write_derived_case
     from gridkoop.grid.build import GridOptions
-    from gridkoop.report.stability import calibration_document
+    from gridkoop.report.calibration import calibration_document
 
     files, timing = (
         [*(data or []), *(more or [])],

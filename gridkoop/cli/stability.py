@@ -145,7 +145,7 @@ def region(
 ) -> None:
     """Draw the region of attraction, and a learned model's beside it."""
     import gridkoop as gk
-    from gridkoop.report.stability import region_document
+    from gridkoop.report.region import region_document
     from gridkoop.stability.learned import check_match
     from gridkoop.system.doubt import with_learned
 

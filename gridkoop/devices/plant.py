@@ -17,7 +17,7 @@ from gridkoop.devices.machine_values import listed_model, rating_over_base, tabl
 from gridkoop.devices.placement import Site
 from gridkoop.devices.plant_type import PlantType, plant_type
 from gridkoop.errors import GridkoopError, listing, unknown
-from gridkoop.network.powerflow import BASE_MVA
+from gridkoop.network.solved import BASE_MVA
 from gridkoop.network.topology import label
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.

@@ -13,7 +13,7 @@ from gridkoop.devices.dyr import Dyr, Record
 from gridkoop.devices.machine import Parameter
 from gridkoop.devices.machine_type import MachineModel, find_machine
 from gridkoop.errors import GridkoopError, listing
-from gridkoop.network.powerflow import Source
+from gridkoop.network.solved import Source
 from gridkoop.registry import registry
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
-from gridkoop.compiled.program import Assembler, Program, Run
+from gridkoop.compiled.program import Assembler, Program, Run, dense_table
 from gridkoop.devices.device import ROLES, SOURCES
 from gridkoop.devices.device_type import RESPONSE, DeviceType
 from gridkoop.devices.plant import Plant
@@ -53,12 +53,11 @@ class Simulator:
             addresses = [self.held[key] for key in steps]
             program = program.patched(addresses, program.memory[addresses] + list(steps.values()))
         if network.ndim == 2:
-            ordered = network[self.order][:, [*self.order, -1]]
-            table = np.hstack([ordered.real.T, ordered.imag.T]).ravel()
+            table = dense_table(np.asarray(network[self.order][:, [*self.order, -1]], complex))
         code, end = program.code.copy(), len(program.memory)
         code[self.network_line, [0, 2]] = opcodes.DENSE if network.ndim == 2 else opcodes.SOLVE, end
         memory = np.concatenate([program.memory, table.real])
-        memory[self.derivatives_at + np.array(frozen, np.int64)] = end - 1
+        memory[self.derivatives_at + np.array(frozen, np.int64)] = end - 1  # which holds a zero
         return replace(program, code=code, memory=memory)
 
     def exchanged(self, program: Program, x: FloatArray) -> tuple[ComplexArray, ComplexArray]:
@@ -208,7 +207,6 @@ class _Assembly:
         result = assembler.emit(
             opcodes.GATHER, assembler.reserve(len(addresses)), table, 0, len(addresses)
         )
-        assembler.reserve(1)  # the zero that frozen outputs take
         return Simulator(
             assembler.finish(result, len(addresses)), self._order, line, given, table, self._held
         )

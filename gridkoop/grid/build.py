@@ -1,5 +1,7 @@
 """`from_pandapower`, and other models and options for a grid that is already built."""
 
+import inspect
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +10,13 @@ from gridkoop.devices.dyr import read_dyr
 from gridkoop.devices.plant import MachineChoice, by_machine
 from gridkoop.devices.table import machine_table
 from gridkoop.errors import GridkoopError, unknown, warn
-from gridkoop.files import PathLike
+from gridkoop.files import PathLike, existing_file
 from gridkoop.grid.grid import Grid, Recipe
 from gridkoop.grid.model import CHANNELS, GridModel
+from gridkoop.network.cache import solved
 from gridkoop.network.loads import LoadChoice, LoadLaw
 from gridkoop.network.powerflow import solve
+from gridkoop.network.solved import PowerFlow
 from gridkoop.network.topology import Topology
 from gridkoop.public import public
 from gridkoop.system.model import Model
@@ -70,13 +74,14 @@ def from_pandapower(
     loads: LoadChoice = None,
     skip_unknown: bool = False,
     drop_islands: bool = False,
+    built_from: Sequence[PathLike] | None = None,
 ) -> Model:
     """Return the model of a pandapower net, which is left as it is.
 
     Parameters
     ----------
-    net : pandapowerNet
-        Its power flow gives the operating point.
+    net : pandapowerNet or callable
+        Its power flow gives the operating point. A function that builds it goes with `built_from`.
     machines : DataFrame, list of dict or path, optional
         One row a machine: ``bus``, ``H`` (s), ``xd1`` and ``D`` (pu), on its ``sn_mva`` if that
         column is there and else on 100 MVA.
@@ -100,6 +105,9 @@ def from_pandapower(
         Go on without the dyr file's models that no plugin provides. Every result then says so.
     drop_islands : bool
         Let a trip that cuts off a part of the grid drop that part, in place of being refused.
+    built_from : sequence of str or path, optional
+        All the files, its own source among them, that decide what the function `net` builds. The
+        power flow is then cached, and the function is not called again until one of them changes.
 
     Returns
     -------
@@ -114,14 +122,24 @@ def from_pandapower(
     ['delta_0', 'delta_1']
     """
     options = GridOptions(machine, typical, dynamics, loads, skip_unknown, drop_islands)
-    model = grid_model(net, machines, bus_ids, options, plain_names, channels)
+    flow = solve(net) if built_from is None else _built(net, built_from)
+    model = grid_model(flow, machines, bus_ids, options, plain_names, channels)
     for warning in model.warnings:
         warn(warning)
     return model
 
 
+def _built(build: Any, files: Sequence[PathLike]) -> PowerFlow:
+    if not inspect.isfunction(build) or "<" in build.__qualname__:
+        raise GridkoopError("With built_from, net is a function at the top level of a module.")
+    paths = [files] if isinstance(files, str | os.PathLike) else files
+    return solved(
+        build, (existing_file(p, 10**10) for p in paths), build.__module__, build.__name__
+    )
+
+
 def grid_model(
-    net: Any,
+    flow: PowerFlow,
     machines: Any,
     bus_ids: str,
     options: GridOptions,
@@ -131,11 +149,10 @@ def grid_model(
     for channel in channels:
         if channel not in CHANNELS:
             raise unknown("channel", channel, CHANNELS)
-    flow = solve(net)
     topology = Topology(flow, bus_ids)
     table = machine_table(machines, set(topology.labels.values()))
     recipe = options.applied(Recipe(flow, topology, table, plain=plain))
-    return GridModel(Grid(recipe), str(net.name or "grid"), channels)
+    return GridModel(Grid(recipe), flow.name, channels)
 
 
 def with_options(model: Model, options: GridOptions) -> Model:

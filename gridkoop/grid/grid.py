@@ -19,7 +19,7 @@ from gridkoop.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.grid.assembly import Loads
 from gridkoop.network.generation import static_generation
 from gridkoop.network.loads import CURRENT_FLOOR, POWER_FLOOR, LoadLaw
-from gridkoop.network.powerflow import BASE_MVA, PowerFlow
+from gridkoop.network.solved import BASE_MVA, PowerFlow
 from gridkoop.network.solver import Network, Ports, Stamp
 from gridkoop.network.topology import Circuit, Topology, label
 from gridkoop.system.events import Event, Fault, LoadStep, SetPointStep, Trip
@@ -64,7 +64,7 @@ class Grid:
     def __init__(self, recipe: Recipe) -> None:
         flow, topology = recipe.flow, recipe.topology
         self.recipe, self.flow, self.topology = recipe, flow, topology
-        self.frequency_hz = float(flow.net.f_hz)
+        self.frequency_hz = flow.frequency_hz
         dyr = (
             match(recipe.dyr, flow.sources, topology.labels, recipe.skip_unknown)
             if recipe.dyr
@@ -92,7 +92,7 @@ class Grid:
         held = [(n, angle[n]) for n in self._fixed if n in self._island]
         held += [(source.site.node, source.angle) for source in self._infinite]
         self._references = [(node, float(value - group[node])) for node, value in held]
-        if placed.slacks and not flow.net.get("no_network"):
+        if placed.slacks and flow.is_network:
             buses = listing(dict.fromkeys(topology.labels[slack.bus] for slack in placed.slacks))
             fleet.notes.append(f"Bus {buses} is an infinite bus: a slack with no machine data.")
         if self._infinite:
@@ -196,7 +196,7 @@ class Grid:
 
     def terminal_kv(self, plant: Plant) -> float | None:
         """Return the base voltage of a plant's terminal, if the case states it."""
-        kv = float(self.flow.net.bus.vn_kv[plant.site.source.bus])
+        kv = self.flow.bus_kv[plant.site.source.bus]
         return None if kv == 1 or plant.site.source.step_up else kv
 
     def machine(self, name: object) -> int:
@@ -213,7 +213,7 @@ class Grid:
         raise unknown("machine name", name, self._nodes)
 
     def require_network(self) -> None:
-        if self.flow.net.get("no_network"):
+        if not self.flow.is_network:
             raise GridkoopError("A dyr file alone has no network. Name the raw file as the case.")
 
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:

@@ -5,13 +5,11 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import listing
-from gridkoop.network.powerflow import BASE_MVA, PowerFlow, Source, in_service
+from gridkoop.network.solved import BASE_MVA, PowerFlow, Source
 
-_AS_ADMITTANCE = ("sgen", "storage", "motor", "xward", "dcline", "asymmetric_sgen")
 LARGE_SHARE = 0.1
 _HEADROOM = 1.25
 _IDLE = 4.0  # a rating this many times the output needs a reason
@@ -49,6 +47,8 @@ def shared_outputs(
             and ((shares < low) | (shares > high)).any()
             and low.sum() < total < high.sum()
         ):
+            from scipy.optimize import brentq
+
             level = brentq(_surplus, -1e9, 1e9, (sizes, low, high, total), 1e-14, maxiter=500)
             shares = np.clip(level * sizes, low, high)
         outputs |= {s: complex(s.power.real, q) for s, q in zip(group, shares, strict=True)}
@@ -94,18 +94,16 @@ def static_generation(
     flow: PowerFlow, machines: Collection[Source]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the notes and the warnings on what is held as an admittance though it is no load."""
-    net, live = flow.net, [source for source in flow.sources if source.node is not None]
+    live = [source for source in flow.sources if source.node is not None]
     held = [s for s in live if s.table == "sgen" and s not in machines]
     static = BASE_MVA * sum(max(source.power.real, 0.0) for source in held)
     rotating = BASE_MVA * sum(max(source.power.real, 0.0) for source in live) - static
-    for table, sign in (("storage", -1), ("load", -1), ("asymmetric_sgen", 1)):
-        if len(results := net.get(f"res_{table}", ())) and "p_mw" in results:
-            static += float((sign * results.p_mw).clip(lower=0).sum())
+    static += flow.other_mw
     share, notes = static / (static + rotating or 1), []
-    if others := in_service(net, _AS_ADMITTANCE):
+    if flow.others:
         notes.append(
             "Held as constant admittances, like the loads, unless given machine data: "
-            f"{listing(others)}."
+            f"{listing(flow.others)}."
         )
     size = f"{static:,.0f} MW, or {share:.0%} of the generation"
     if static > 0.5:

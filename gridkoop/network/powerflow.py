@@ -7,82 +7,29 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, IntArray
+from gridkoop.arrays import IntArray
 from gridkoop.errors import GridkoopError, listing, within_limit
+from gridkoop.network.solved import BASE_MVA, Branch, PowerFlow, Section, Source
 from gridkoop.registry import describe
 
-BASE_MVA = 100.0
 MAX_BUSES = 100_000
 _NO_LIMIT = 9_000  # Mvar: files write 9999 and more for none
 #: The columns that a network's reader may add to its generators, with their defaults.
 _DYNAMIC = {"r_source_pu": 0.0, "x_source_pu": math.nan, "r_step_up_pu": 0.0, "x_step_up_pu": 0.0}
 _DYNAMIC |= {"step_up_ratio": 1.0, "q_stored_mvar": math.nan}
 _UNSUPPORTED = ("tcsc", "vsc", "ssc", "svc", "vsc_stacked", "vsc_bipolar")
-
-
-@dataclass(frozen=True)
-class Section:
-    """One two-port of a branch: its nodes, its 2 × 2 admittance, and its phase shift in rad."""
-
-    element: tuple[str, int]
-    nodes: tuple[int, int]
-    stamp: ComplexArray
-    shift: float
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A generator, external grid or sgen. `node` is None where it is not energised."""
-
-    table: str
-    index: int
-    bus: int
-    node: int | None
-    power: complex
-    slack: bool
-    rating_mva: float
-    max_p_mw: float
-    #: The least and the most reactive power, in pu; infinite where none is given.
-    q_limits: tuple[float, float]
-    #: Its id at its bus, by which a dyr file knows it, and whether the net itself states that.
-    unit: str = "1"
-    identified: bool = False
-    #: Its ZSORCE, and a step-up transformer that the power flow lacks, in pu on its rating.
-    impedance: complex = complex(math.nan, math.nan)
-    step_up: complex = 0j
-    ratio: float = 1.0
-    #: Its share of the bus's reactive power in the solution that the net came with, in pu.
-    q_stored: float = math.nan
-
-
-@dataclass(frozen=True)
-class PowerFlow:
-    """A solved net, in pu on 100 MVA. `net` is a private copy."""
-
-    net: Any
-    admittance: Any
-    voltage: ComplexArray
-    node_of: dict[int, int]  # energised buses only
-    sections: list[Section]
-    sources: list[Source]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What the net's reader had to say."""
-        return self._said("notes")
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._said("warnings")
-
-    def _said(self, key: str) -> tuple[str, ...]:
-        texts = self.net.get(key)
-        return tuple(map(str, texts)) if isinstance(texts, list) else ()
+_AS_ADMITTANCE = ("sgen", "storage", "motor", "xward", "dcline", "asymmetric_sgen")
+_ENDS = {
+    "line": ["from_bus", "to_bus"],
+    "trafo": ["hv_bus", "lv_bus"],
+    "trafo3w": ["hv_bus", "mv_bus", "lv_bus"],
+    "impedance": ["from_bus", "to_bus"],
+}
 
 
 @contextmanager
@@ -107,7 +54,7 @@ def solve(users_net: Any) -> PowerFlow:
     if not isinstance(users_net, pandapower.pandapowerNet):
         raise GridkoopError(f"Expected a pandapower net, not {type(users_net).__name__}.")
     within_limit("Too many buses", len(users_net.bus), MAX_BUSES)
-    if present := in_service(users_net, _UNSUPPORTED):
+    if present := _in_service(users_net, _UNSUPPORTED):
         raise GridkoopError(
             f"The net has {listing(present)} in service, and gridkoop has no model for that. "
             "Replace it by a shunt or an impedance, or take it out of service."
@@ -134,16 +81,50 @@ def solve(users_net: Any) -> PowerFlow:
     live = net.res_bus.vm_pu[buses].notna().to_numpy() & (nodes >= 0) & (nodes < len(voltage))
     node_of = dict(zip(buses[live].tolist(), nodes[live].tolist(), strict=True))
     return PowerFlow(
-        net,
-        csc_array(internal["Ybus"] * to_base),
-        voltage,
-        node_of,
-        _sections(net, to_base),
-        _with_units(list(_sources(net, node_of))),
+        name=str(net.name or "grid"),
+        frequency_hz=float(net.f_hz),
+        admittance=csc_array(internal["Ybus"] * to_base),
+        voltage=voltage,
+        bus_names={int(bus): str(name) for bus, name in net.bus.name.items()},
+        bus_kv={int(bus): float(kv) for bus, kv in net.bus.vn_kv.items()},
+        node_of=node_of,
+        branches=list(_branches(net)),
+        sections=_sections(net, to_base),
+        sources=_with_units(list(_sources(net, node_of))),
+        others=(*_in_service(net, _AS_ADMITTANCE),),
+        other_mw=_other_generation(net),
+        notes=_said(net, "notes"),
+        warnings=_said(net, "warnings"),
+        is_network=not net.get("no_network"),
     )
 
 
-def in_service(net: Any, tables: tuple[str, ...]) -> list[str]:
+def _said(net: Any, key: str) -> tuple[str, ...]:
+    texts = net.get(key)
+    return tuple(map(str, texts)) if isinstance(texts, list) else ()
+
+
+def _branches(net: Any) -> Iterator[Branch]:
+    for kind, columns in _ENDS.items():
+        for index, row in net[kind].to_dict("index").items():
+            count, own = row.get("parallel", 1), row.get("circuit")
+            yield Branch(
+                (kind, int(index)),
+                tuple(int(row[column]) for column in columns),
+                int(count) if count > 0 else 0,
+                own.strip().upper() if count == 1 and isinstance(own, str) else None,
+            )
+
+
+def _other_generation(net: Any) -> float:
+    total = 0.0
+    for table, sign in (("storage", -1), ("load", -1), ("asymmetric_sgen", 1)):
+        if len(results := net.get(f"res_{table}", ())) and "p_mw" in results:
+            total += float((sign * results.p_mw).clip(lower=0).sum())
+    return total
+
+
+def _in_service(net: Any, tables: tuple[str, ...]) -> list[str]:
     counts = {table: int(net[table].in_service.sum()) for table in tables if table in net}
     return [f"{count} {table}" for table, count in counts.items() if count]
 

@@ -13,15 +13,8 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, IslandingError, listing
-from gridkoop.network.powerflow import PowerFlow, Section
+from gridkoop.network.solved import PowerFlow, Section
 from gridkoop.system.events import BranchName
-
-_ENDS = {
-    "line": ["from_bus", "to_bus"],
-    "trafo": ["hv_bus", "lv_bus"],
-    "trafo3w": ["hv_bus", "mv_bus", "lv_bus"],
-    "impedance": ["from_bus", "to_bus"],
-}
 
 
 def label(value: object) -> str:
@@ -60,9 +53,8 @@ class Topology:
         if bus_ids not in ("index", "name"):
             raise GridkoopError(f"bus_ids is 'index' or 'name', not {bus_ids!r}.")
         self._flow, self._bus_ids = flow, bus_ids
-        table = flow.net.bus
-        ids = table.index if bus_ids == "index" else table.name
-        self.labels = {int(bus): label(name) for bus, name in zip(table.index, ids, strict=True)}
+        named = bus_ids == "name"
+        self.labels = {bus: label(name if named else bus) for bus, name in flow.bus_names.items()}
         self._buses: dict[str, list[int]] = defaultdict(list)
         for bus, name in self.labels.items():
             self._buses[name].append(bus)
@@ -99,20 +91,11 @@ class Topology:
     def between(self) -> dict[frozenset[int], list[Circuit]]:
         """The circuits in service between each pair of buses, in the order of the net's tables."""
         found: dict[frozenset[int], list[Circuit]] = defaultdict(list)
-        for kind, columns in _ENDS.items():
-            for index, row in self._flow.net[kind].to_dict("index").items():
-                buses, count = tuple(int(row[c]) for c in columns), int(row.get("parallel", 1))
-                own = (
-                    row["circuit"].strip().upper()
-                    if count == 1 and isinstance(row.get("circuit"), str)
-                    else None
-                )
-                if (kind, index) in self.sections:
-                    for pair in combinations(buses, 2):
-                        systems = [
-                            Circuit((kind, index), buses, k, count, own) for k in range(count)
-                        ]
-                        found[frozenset(pair)] += systems
+        for b in self._flow.branches:
+            for pair in combinations(b.buses, 2) if b.element in self.sections else ():
+                found[frozenset(pair)] += [
+                    Circuit(b.element, b.buses, k, b.parallel, b.id) for k in range(b.parallel)
+                ]
         return dict(found)
 
     def name(self, circuit: Circuit) -> str:

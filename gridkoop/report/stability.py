@@ -1,4 +1,4 @@
-"""The reports of clearing times, screening, regions of attraction and calibration."""
+"""The reports of one clearing time, and of a screening."""
 
 from dataclasses import asdict
 from functools import partial
@@ -6,11 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from gridkoop.calibration.calibrate import Calibration
 from gridkoop.errors import listing
 from gridkoop.report import drawing
-from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.stability.region import Region
+from gridkoop.report.document import Block, Document, Picture, Table, Text, notes
 from gridkoop.stability.trial import FOUND, ClearingTime
 
 _MOST_BARS = 30
@@ -100,94 +98,3 @@ def _bars(found: Any, figure: Any) -> None:
     )
     axes.set(xlabel="critical clearing time, ms", ylim=(len(found) - 0.4, -0.6))
     axes.grid(False, axis="y")
-
-
-def region_document(case: str, regions: dict[str, Region], stated: tuple[str, ...]) -> Document:
-    true, learned = next(iter(regions.values())), regions.get("learned")
-    agreement = learned and learned.agreement(true)
-    text = f"{true.inside.mean():.1%} of {true.inside.size:,} starts return to the equilibrium."
-    text += f" The learned model agrees on {agreement:.2%}." if agreement is not None else ""
-    warnings = [warning for region in regions.values() for warning in region.warnings]
-    caption = "Starts that return are shaded; the dashed line is the simulator's edge."
-    blocks = [
-        Text(text),
-        Picture(caption, partial(_regions, regions), (4.5 * len(regions), 4)),
-        *notes(stated),
-        *notes(warnings, "warning", brief=False),
-    ]
-    data = {
-        "case": case,
-        "warnings": warnings,
-        "states": true.states,
-        "x": true.x,
-        "y": true.y,
-        "agreement": agreement,
-        "notes": stated,
-    }
-    return Document(
-        f"Region of attraction of {case}",
-        blocks,
-        data | {name: region.inside for name, region in regions.items()},
-    )
-
-
-def _regions(regions: dict[str, Region], figure: Any) -> None:
-    true = next(iter(regions.values()))
-    for axes, (name, region) in zip(
-        figure.subplots(1, len(regions), sharey=True, squeeze=False)[0],
-        regions.items(),
-        strict=True,
-    ):
-        axes.contourf(
-            region.x, region.y, region.inside, [0.5, 1.5], colors=[drawing.BLUE], alpha=0.35
-        )
-        axes.contour(true.x, true.y, true.inside, [0.5], colors="k", linestyles="--", linewidths=1)
-        axes.plot(0, 0, "ko", markersize=4)
-        axes.set(
-            title=name,
-            xlabel=f"Δ{drawing.short(region.states[0])}",
-            ylabel=f"Δ{drawing.short(region.states[1])}",
-        )
-
-
-def calibration_document(case: str, result: Calibration) -> Document:
-    table = result.table.reset_index()
-    rows = [
-        [
-            r.parameter,
-            number(r.case),
-            number(r.estimate, ".5g"),
-            f"{number(r.low, '.5g')} to {number(r.high, '.5g')}",
-            number(100 * (r.estimate / r.case - 1) if r.case else None, "+.1f"),
-        ]
-        for r in table.itertuples()
-    ]
-    headers = ["parameter", "case", "estimate", f"{100 * result.level:g} % interval", "change, %"]
-    fits: list[Block] = []
-    if result.fits is not None:
-        headers.append("determined by")
-        rows = [[*row, origin] for row, origin in zip(rows, table.determined_by, strict=True)]
-        cells = [
-            [r.machine, r.record, number(r.before, ".1f"), number(r.after, ".1f")]
-            for r in result.fits.itertuples()
-        ]
-        fits.append(
-            Table(
-                "Mismatch, in units of the noise", ["machine", "record", "before", "after"], cells
-            )
-        )
-    blocks = [
-        *fits,
-        Table("Estimates, on the base of the case's own values", headers, rows),
-        *notes(result.model.notes),
-        *notes(result.warnings, "warning", brief=False),
-    ]
-    data = {
-        "case": case,
-        "level": result.level,
-        "parameters": table,
-        "fits": result.fits,
-        "notes": result.model.notes,
-        "warnings": result.warnings,
-    }
-    return Document(f"Calibration of {case}", blocks, data, table)

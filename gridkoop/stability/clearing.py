@@ -1,16 +1,21 @@
 """The critical clearing time, from the simulator or from a learned model."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from gridkoop.errors import check_level, warn
-from gridkoop.koopman.model import KoopmanModel
 from gridkoop.public import public
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
-from gridkoop.stability.learned import learned_clearing_time
 from gridkoop.stability.trial import ClearingTime
 from gridkoop.system.doubt import with_learned
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
+
+if TYPE_CHECKING:
+    from gridkoop.koopman.model import KoopmanModel
 
 
 @public
@@ -76,7 +81,9 @@ def clearing_time(
         Criterion.of(model, limit_deg, horizon, start, longest, scan_ms),
     )
     check_level(level)
-    if isinstance(learned, KoopmanModel) and not learned.by_plant:
+    if learned is not None and not getattr(learned, "by_plant", True):
+        from gridkoop.stability.learned import learned_clearing_time
+
         return learned_clearing_time(model, fault, settings, learned, level)
     model = with_learned(model, learned)
     result = with_interval(model, fault, settings, level, blame=True)

@@ -8,7 +8,6 @@ from typing import Any
 from gridkoop.devices.table import read_rows
 from gridkoop.errors import GridkoopError, IslandingError, check_level, listing, within_limit
 from gridkoop.files import PathLike
-from gridkoop.koopman.model import KoopmanModel
 from gridkoop.network.topology import branch_text, label
 from gridkoop.parallel import Progress, each
 from gridkoop.public import public
@@ -17,7 +16,7 @@ from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
-from gridkoop.system.doubt import with_learned
+from gridkoop.system.doubt import Learned, with_learned
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
@@ -34,7 +33,7 @@ def screen(
     model: Model,
     contingencies: Any = None,
     *,
-    learned: KoopmanModel | None = None,
+    learned: Learned | None = None,
     level: float = 0.9,
     workers: int | None = None,
     scheduler: str | None = None,
