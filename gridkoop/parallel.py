@@ -4,14 +4,17 @@ import functools
 import multiprocessing
 import os
 import pickle
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, TypeVar
 
 from gridkoop.errors import GridkoopError, whole
+from gridkoop.progress import salvaged, stoppable, task
 from gridkoop.registry import describe, loading, register, registry
 
 Item = TypeVar("Item")
@@ -45,44 +48,83 @@ def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
 
 
 def each(
+    what: str,
     function: Callable[[Item], Result],
     items: Sequence[Item],
     workers: int | None = None,
     scheduler: str | None = None,
+    *,
     processes: bool = False,
+    separable: bool = False,
 ) -> Iterator[tuple[Item, Result]]:
-    """Yield each item with its result, as they finish.
+    """Yield each item with its result, as they finish. `what` names the items.
 
     Linear algebra runs on one thread wherever the work is done, so that results are identical.
+    Work that is `separable` may be left with some of them, see `progress.salvaging`.
     """
     count = min(cores() if workers is None else whole("workers", workers), len(items))
     if scheduler is not None:
-        yield from _on_cluster(function, items, scheduler)
-        return
-    with one_thread():
-        if count <= 1:
-            yield from ((item, function(item)) for item in items)
-            return
-        pool: futures.Executor = futures.ThreadPoolExecutor(count)
-        if processes:
-            count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
-            pool = futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
-            function = functools.partial(_remote, pickle.dumps(function), registry().files)
-        try:
-            pending = {pool.submit(function, item): item for item in items}
-            for future in futures.as_completed(pending):
-                yield pending[future], future.result()
-        except futures.BrokenExecutor:
-            raise GridkoopError(
-                "A worker process died, perhaps for lack of memory. Try --workers 1."
-            ) from None
-        finally:
-            pool.shutdown(cancel_futures=True)
+        results = _on_cluster(function, items, scheduler)
+    elif count <= 1:
+        results = ((item, function(item)) for item in items)
+    else:
+        results = (_in_processes if processes else _in_threads)(function, items, count)
+    done = 0
+    try:
+        with one_thread(), closing(results), task(what, len(items)) as reached:
+            for result in results:
+                yield result
+                reached(done := done + 1)
+    except KeyboardInterrupt:
+        if not (separable and salvaged(done, len(items), what)):
+            raise
+
+
+def _from_pool(
+    pool: futures.Executor, function: Callable[[Item], Result], items: Sequence[Item]
+) -> Iterator[tuple[Item, Result]]:
+    pending = {pool.submit(function, item): item for item in items}
+    for future in futures.as_completed(pending):
+        yield pending[future], future.result()
+
+
+def _in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> Generator[tuple[Item, Result], None, None]:
+    pool, stop = futures.ThreadPoolExecutor(count), threading.Event()
+    try:
+        yield from _from_pool(pool, functools.partial(stoppable, stop, function), items)
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _in_processes(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> Generator[tuple[Item, Result], None, None]:
+    count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+    # A terminal sends Ctrl-C to the workers too; it is for this process to end them.
+    pool = futures.ProcessPoolExecutor(
+        count, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    )
+    remote = functools.partial(_remote, pickle.dumps(function), registry().files)
+    try:
+        yield from _from_pool(pool, remote, items)
+    except futures.BrokenExecutor:
+        raise GridkoopError(
+            "A worker process died, perhaps for lack of memory. Try --workers 1."
+        ) from None
+    except BaseException:
+        for worker in list(pool._processes.values()):  # public only from Python 3.14 on
+            worker.terminate()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _on_cluster(
     function: Callable[[Item], Result], items: Sequence[Item], address: str
-) -> Iterator[tuple[Item, Result]]:
+) -> Generator[tuple[Item, Result], None, None]:
     try:
         import cloudpickle
         import distributed

@@ -13,6 +13,7 @@ Listener = Callable[[str, float, float], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+_salvager: ContextVar[Callable[[str], None] | None] = ContextVar("salvager", default=None)
 
 
 @contextmanager
@@ -67,3 +68,18 @@ def checkpoint() -> None:
     """Pass on to a worker thread the interruption that only the main one gets."""
     if (stop := _stop.get()) and stop.is_set():
         raise KeyboardInterrupt
+
+
+@contextmanager
+def salvaging(listener: Callable[[str], None]) -> Iterator[None]:
+    """Let work that has a use for its finished parts end early on Ctrl-C, and tell `listener`."""
+    with _setting(_salvager, listener):
+        yield
+
+
+def salvaged(done: int, total: int, what: str) -> bool:
+    """Tell whether interrupted work may go on with the parts that are `done`."""
+    if (listener := _salvager.get()) is None or not done:
+        return False
+    listener(f"Interrupted: this result has only {done} of {total} {what}.")
+    return True

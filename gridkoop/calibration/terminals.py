@@ -51,7 +51,15 @@ def calibrate_plants(
     model, warnings = found.model, found.warnings
     for take in found.takes:
         takes[take.index].append(take)
-    outcomes = dict(each(lambda i: _calibrated(model, takes[i], prior), sorted(takes), workers))
+    outcomes = dict(
+        each(
+            "plants",
+            lambda i: _calibrated(model, takes[i], prior),
+            sorted(takes),
+            workers,
+            separable=True,
+        )
+    )
     values, draws, rows, fits = dict[str, float](), dict[str, FloatArray](), [], []
     for i, outcome in sorted(outcomes.items()):
         warnings += outcome.warnings

@@ -105,9 +105,15 @@ def validate(
 
     found = takes_of(model, records, columns, base_mva)
     judged = dict(
-        each(lambda k: _judged(found.model, found.takes[k]), range(len(found.takes)), workers)
+        each(
+            "records of plants",
+            lambda k: _judged(found.model, found.takes[k]),
+            range(len(found.takes)),
+            workers,
+            separable=True,
+        )
     )
-    rows = [judged[k][0] for k in range(len(judged))]
+    rows = [judged[k][0] for k in sorted(judged)]
     table = pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": "boolean", "mismatch": float})
     table = table.sort_values(["agrees", "mismatch"], ascending=[True, False], ignore_index=True)
     table["agrees"] = table.agrees if table.agrees.isna().any() else table.agrees.astype(bool)

@@ -11,14 +11,14 @@ from typing import Annotated
 import typer
 
 from gridkoop import __version__
-from gridkoop.cli import learning, measurements, models, recordings, stability
+from gridkoop.cli import interruption, learning, measurements, models, recordings, stability
 from gridkoop.cli.case_options import spelled_out
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
 from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.registry import describe
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 _RARE_COLLECTIONS = 200_000
 
 app = typer.Typer(
@@ -76,6 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours, and collecting garbage is a third of its start
         gc.set_threshold(_RARE_COLLECTIONS)
         atexit.register(gc.freeze)
+        interruption.enforce()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     with warnings.catch_warnings():
@@ -87,5 +88,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (GridkoopError, MemoryError) as error:
             complain("Error", describe(error))
             sys.exit(BAD_INPUT)
+        except SystemExit as stop:
+            if stop.code == interruption.INTERRUPTED:
+                interruption.acknowledge()
+            raise
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
-from gridkoop.cli.terminal import FORMATS, checked_outputs, default_name, deliver, progress, tell
+from gridkoop.cli.meter import progress
+from gridkoop.cli.terminal import FORMATS, checked_outputs, default_name, deliver, tell
 from gridkoop.errors import GridkoopError, positive, warn
 from gridkoop.registry import registry
 

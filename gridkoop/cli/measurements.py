@@ -8,12 +8,13 @@ from typer import Argument, Exit, Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
+from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import (
     FORMATS,
     checked_outputs,
     default_name,
     deliver,
-    progress,
+    partial_name,
     tell,
 )
 from gridkoop.errors import GridkoopError, listing, warn
@@ -68,7 +69,7 @@ def validate(
     from gridkoop.report.validation import validation_document
 
     files, conditions = [*(data or []), *(more or [])], o.conditions(fail_on, _CONDITIONS)
-    with progress("Validating"):
+    with progress("Validating") as meter:
         model = how.load(case)
         outputs = checked_outputs(
             output or [default_name("validate", model.name, ".html")], [case, *files]
@@ -77,7 +78,7 @@ def validate(
         result = gk.validate(
             model, records, columns=o.pairs(mappings, "--map"), base_mva=base_mva, workers=workers
         )
-    deliver(validation_document(result), json, outputs)
+    deliver(validation_document(result), json, outputs, meter.cuts)
     agrees = result.table.agrees
     met = {"disagrees": not agrees.all(), "undetermined": agrees.isna().any()}
     if any(met[condition] for condition in conditions):
@@ -232,7 +233,7 @@ def calibrate(
         [*(data or []), *(more or [])],
         dict[str, Any](time=time, time_unit=time_unit, rate=rate),
     )
-    with progress("Calibrating"):
+    with progress("Calibrating") as meter:
         model = how.load(case)
         outputs = checked_outputs(
             output or [default_name("calibrated", model.name, ".toml")],
@@ -258,7 +259,7 @@ def calibrate(
                 model, records, prior=prior, columns=columns, base_mva=base_mva, workers=workers
             )
     stored = [path for path in outputs if path.suffix.lower() in (".toml", ".dyr")]
-    for path in stored:
+    for path in map(partial_name, stored) if meter.cuts else stored:
         if path.suffix.lower() == ".dyr":
             result.write_dyr(path)
         else:
@@ -268,4 +269,5 @@ def calibrate(
         calibration_document(model.name, result),
         json,
         [path for path in outputs if path not in stored],
+        meter.cuts,
     )

@@ -9,7 +9,8 @@ from typer import Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
-from gridkoop.cli.terminal import checked_outputs, deliver, progress, tell
+from gridkoop.cli.meter import progress
+from gridkoop.cli.terminal import checked_outputs, deliver, tell
 from gridkoop.errors import GridkoopError
 from gridkoop.files import write_atomically
 from gridkoop.registry import registry
@@ -185,17 +186,18 @@ def simulate(
         )
     x0 = None if scenario.deviation is None else model.centre + scenario.deviation
     signals = [name.strip() for item in record or () for name in item.split(",")]
-    run = gk.simulate(
-        model,
-        duration,
-        dt,
-        x0,
-        scenario.fault,
-        events,
-        record=signals,
-        inputs=None if inputs is None else gk.read(inputs),
-        band=band,
-    )
+    with progress("Simulating"):
+        run = gk.simulate(
+            model,
+            duration,
+            dt,
+            x0,
+            scenario.fault,
+            events,
+            record=signals,
+            inputs=None if inputs is None else gk.read(inputs),
+            band=band,
+        )
     what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
     what += [f"{len(events)} switching event(s)"] if events else []
     what += [f"the inputs of {inputs.name}"] if inputs else []

@@ -6,11 +6,11 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridkoop.cli import options as o
+from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import (
     checked_outputs,
     complain,
     deliver,
-    progress,
 )
 from gridkoop.errors import GridkoopError
 
@@ -89,13 +89,13 @@ def assess(
         "sliding": sliding,
     }
     with progress("Assessing") as meter:
-        ranked = assess_files(files, reading, settings, workers, scheduler, meter.count)
+        ranked = assess_files(files, reading, settings, workers, scheduler)
     if len(paths) == 1 and not paths[0].is_dir():
         if ranked[0].result is None:
             raise GridkoopError(ranked[0].error)
         for warning in ranked[0].result.warnings:
             complain("Warning", warning)
-    deliver(assessment_document(ranked), json, outputs)
+    deliver(assessment_document(ranked), json, outputs, meter.cuts)
     if not any(item.result for item in ranked):
         raise GridkoopError("None of the files could be assessed.")
     met = {item.result.verdict if item.result else "unreadable" for item in ranked}

@@ -7,9 +7,12 @@ from typer import Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
-from gridkoop.cli.terminal import checked_outputs, default_name, deliver, progress
+from gridkoop.cli.meter import progress
+from gridkoop.cli.terminal import checked_outputs, default_name, deliver
 from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import cache_folder
+
+_RESUME = "Finished rows are in the journal. Run the same command again to resume."
 
 
 def cct(
@@ -45,17 +48,18 @@ def cct(
             str(model.scenario.fault.bus),
             trip or branch_text(model.scenario.fault.trip) or None,
         )
-    result = gk.clearing_time(
-        model,
-        bus,
-        trip,
-        koopman,
-        impedance=o.impedance_of(impedance),
-        limit_deg=limit,
-        horizon=horizon,
-        longest=longest,
-        scan_ms=scan_ms,
-    )
+    with progress("Searching"):
+        result = gk.clearing_time(
+            model,
+            bus,
+            trip,
+            koopman,
+            impedance=o.impedance_of(impedance),
+            limit_deg=limit,
+            horizon=horizon,
+            longest=longest,
+            scan_ms=scan_ms,
+        )
     deliver(clearing_document(model.name, bus, trip, result), json, outputs)
 
 
@@ -103,7 +107,8 @@ def screen(
     from gridkoop.report.stability import screen_document
 
     outputs = checked_outputs(output, [case, contingencies, journal, learned])
-    with progress("Screening") as meter:
+    journal = journal or _journal_folder()
+    with progress("Screening", _RESUME if journal else ""):
         model = how.load(case)
         table = gk.screen(
             model,
@@ -111,8 +116,7 @@ def screen(
             learned=None if learned is None else gk.load(learned),
             workers=workers,
             scheduler=scheduler,
-            journal=journal or _journal_folder(),
-            progress=meter.count,
+            journal=journal,
             limit_deg=limit,
             horizon=horizon,
             longest=longest,
@@ -162,9 +166,9 @@ def region(
         check_match(model, koopman)
         for doubt in koopman.doubts:
             warn(doubt)
-    with progress("Rows of starts") as meter:
+    with progress("Following"):
         regions = {
-            name: gk.region_of_attraction(system, states, spans, points, horizon, meter.count)
+            name: gk.region_of_attraction(system, states, spans, points, horizon)
             for name, system in systems.items()
         }
     deliver(region_document(model.name, regions, model.notes), json, outputs)

@@ -1,19 +1,17 @@
-"""Where results, messages and progress go."""
+"""Where results and messages go."""
 
 import re
 import shutil
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.files import write_atomically
-from gridkoop.report.document import Document, Table, Text, as_csv, as_json
+from gridkoop.report.document import Document, Table, Text, as_csv, as_json, notes
 
 FORMATS = (".html", ".json", ".csv")
-_QUIET_SECONDS = 2.0
 
 
 def _printable(text: str) -> str:
@@ -27,52 +25,6 @@ def tell(message: str) -> None:
 
 def complain(kind: str, message: str) -> None:
     tell(f"{kind}: {message}")
-
-
-@contextmanager
-def progress(what: str) -> Iterator["Meter"]:
-    """Show progress on standard error: a bar on a terminal, and else a line now and then."""
-    if not sys.stderr.isatty():
-        yield Meter(
-            what,
-            lambda text, done, total: tell(text if total is None else f"{text} {done}/{total}"),
-            _QUIET_SECONDS,
-        )
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = (
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeElapsedColumn(),
-    )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(what, total=None)
-        yield Meter(
-            what,
-            lambda text, done, total: bar.update(
-                task, description=text, completed=done, total=total
-            ),
-            0,
-        )
-
-
-class Meter:
-    def __init__(
-        self, what: str, show: Callable[[str, int, int | None], None], pause: float
-    ) -> None:
-        self._what, self._show, self._pause, self._last = what, show, pause, time.monotonic()
-
-    def step(self, text: str) -> None:
-        self._show(text, 0, None)
-
-    def count(self, done: int, total: int) -> None:
-        if done == total > 1 or time.monotonic() - self._last >= self._pause:
-            self._last = time.monotonic()
-            self._show(self._what, done, total)
 
 
 def checked_outputs(
@@ -104,8 +56,21 @@ def default_name(command: str, case: str, ending: str) -> Path:
     return Path(f"{command}-{re.sub(r'[^A-Za-z0-9_-]+', '_', case)[:80]}{ending}")
 
 
-def deliver(document: Document, json: bool, outputs: Sequence[Path] = ()) -> None:
-    """Write each of `outputs` in the format of its ending, and print the result."""
+def partial_name(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}-partial")
+
+
+def deliver(
+    document: Document, json: bool, outputs: Sequence[Path] = (), cuts: Sequence[str] = ()
+) -> None:
+    """Write each of `outputs` in the format of its ending, and print the result.
+
+    One that `cuts` say is incomplete replaces no whole one, and ends as the interruption would.
+    """
+    if cuts:
+        blocks, data = [*notes(cuts), *document.blocks], document.data | {"interrupted": True}
+        deliver(replace(document, blocks=blocks, data=data), json, [*map(partial_name, outputs)])
+        raise KeyboardInterrupt
     for path in outputs:
         if path.suffix.lower() == ".html":
             from gridkoop.report.page import as_html

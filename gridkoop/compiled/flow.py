@@ -9,7 +9,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled.opcodes import WIDTH
 from gridkoop.compiled.program import Program, aligned
-from gridkoop.progress import checkpoint
+from gridkoop.progress import checkpoint, task
 
 WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 # An explicit method that needs more steps than this, and ten for each sample, is up against
@@ -106,8 +106,14 @@ def follow(
     trajectory. With `until_loss`, the list may end with a run that has `stopped`.
     """
     problem = _Problem(program, min(100 * tolerance, _ROUGHEST), scale, watch, limit)
-    begins = np.zeros(len(starts))
-    return list(_flows(problem, starts, begins, begins + seconds, begins[:0], math.inf, until_loss))
+    begins, flows = np.zeros(len(starts)), []
+    with task("runs at most" if until_loss else "runs", len(starts)) as reached:
+        for flow in _flows(
+            problem, starts, begins, begins + seconds, begins[:0], math.inf, until_loss
+        ):
+            flows.append(flow)
+            reached(len(flows))
+    return flows
 
 
 def _flows(

@@ -15,6 +15,7 @@ from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.opcodes import WIDTH, padded
 from gridkoop.compiled.tape import Tape
+from gridkoop.progress import checkpoint
 from gridkoop.registry import Entry, registry
 
 
@@ -61,6 +62,7 @@ class Program:
         """Evaluate at `points` (samples, inputs); the result is (samples, outputs)."""
         from gridkoop.compiled.kernels import evaluate
 
+        checkpoint()
         out = np.empty((len(points), self.outputs))
         evaluate(*self.start(), self.result, self.lanes, np.array(points, float, order="C"), out)
         return out

@@ -18,6 +18,7 @@ from gridkoop.estimation.initialisation import Fix, Frame, Initialiser
 from gridkoop.estimation.state_models import Lifted, Relifted, StateModel
 from gridkoop.koopman.model import METHODS, KoopmanModel
 from gridkoop.parallel import one_thread
+from gridkoop.progress import task
 from gridkoop.public import public
 from gridkoop.system.states import as_start
 from gridkoop.system.trajectory import Trajectory, as_numbers
@@ -295,8 +296,9 @@ class KalmanFilter:
         self.reset(x0, x0_std)
         x, std = np.empty((2, len(times), len(self.x)))
         weights, lost = np.empty_like(frames), np.zeros(len(times), bool)
-        with np.errstate(all="ignore"), one_thread():
+        with np.errstate(all="ignore"), one_thread(), task("frames", len(times)) as reached:
             for k, t in enumerate(times):
+                reached(k)
                 was_lost = self.lost
                 self._advance(Frame(t, frames[k]))
                 x[k], std[k], weights[k], lost[k] = self.x, self.std, self.weights, self.lost

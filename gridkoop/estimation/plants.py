@@ -73,7 +73,7 @@ def estimate(
         raise GridkoopError("estimate takes one record at a time.")
     found = takes_of(with_learned(model, learned), recordings, columns, base_mva)
     grid, takes, t = found.model, found.takes, found.takes[0].phasors.t
-    passes = dict(each(lambda k: _filtered(grid, takes[k], robust), range(len(takes))))
+    passes = dict(each("plants", lambda k: _filtered(grid, takes[k], robust), range(len(takes))))
     x, std = (np.full((len(t), len(grid.states)), np.nan) for _ in range(2))
     weights, lost, doubted, astray = (
         np.full((len(t), len(takes)), np.nan),

@@ -21,6 +21,7 @@ from gridkoop.devices.plant import Plant
 from gridkoop.devices.unknowns import Unknowns
 from gridkoop.errors import GridkoopError
 from gridkoop.playback.record import Record, as_phasors
+from gridkoop.progress import checkpoint
 
 _NUDGE = 1e-5
 _LONGEST_STEP, _MOST_SUBSTEPS = 1 / 120, 100
@@ -86,6 +87,7 @@ class Player:
         self, parameters: FloatArray, rests: FloatArray, ratio: float
     ) -> tuple[FloatArray, FloatArray]:
         """Return the states with the set points, and the constants, for each row."""
+        checkpoint()
         plant, phasors = self._plant, zip(*as_phasors(rests), strict=True)
         starts = [
             Start(

@@ -12,8 +12,10 @@ from gridkoop.calibration.validate import Validation
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
-from gridkoop.report import assessment, drawing, learned, page, stability
+from gridkoop.report import assessment, drawing, learned, page
+from gridkoop.report.calibration import calibration_document
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.report.region import region_document
 from gridkoop.report.validation import validation_document
 from gridkoop.stability.region import Region
 from gridkoop.stability.trial import ClearingTime
@@ -124,12 +126,12 @@ def _of_assessment(result: Assessment) -> list[Block]:
 
 @_blocks.register
 def _of_region(region: Region) -> list[Block]:
-    return stability.region_document("", {"region of attraction": region}, ()).blocks
+    return region_document("", {"region of attraction": region}, ()).blocks
 
 
 @_blocks.register
 def _of_calibration(result: Calibration) -> list[Block]:
-    return stability.calibration_document(result.model.name, result).blocks
+    return calibration_document(result.model.name, result).blocks
 
 
 @_blocks.register

@@ -1,11 +1,11 @@
 """The interval of a clearing time, from the draws of a model's parameters."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from gridkoop.errors import GridkoopError, listing
+from gridkoop.progress import mapped
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
@@ -60,12 +60,14 @@ def with_interval(
 
 
 def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int) -> list[int]:
-    losses = []
-    for model in models:
-        with contextlib.suppress(GridkoopError):
+    def loss_of(model: Model) -> int | None:
+        try:
             trial = Trial(model, fault, criterion)
-            losses.append(nearby_loss(trial.stable, trial.longest, min(guess, trial.longest)))
-    return losses
+            return nearby_loss(trial.stable, trial.longest, min(guess, trial.longest))
+        except GridkoopError:
+            return None
+
+    return [loss for loss in mapped("draws", loss_of, models) if loss is not None]
 
 
 def _one_plant_drawn(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:

@@ -12,6 +12,7 @@ from gridkoop.errors import GridkoopError, listing, warn
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.parallel import one_thread
+from gridkoop.progress import mapped
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import WIDEST, too_wide
 from gridkoop.stability.reconciliation import Reconciled, reconcile
@@ -79,7 +80,9 @@ def learned_clearing_time(
         return nearby_loss(trial(dynamics, fitted).stable, own.longest, min(loss, own.longest))
 
     if members := learned.members():
-        losses = np.array([loss_of(*pair) for pair in zip(members, case.members, strict=True)])
+        losses = np.array(
+            mapped("draws", lambda k: loss_of(members[k], case.members[k]), range(len(members)))
+        )
         # Resampling does not show the error of a structure that does not fit.
         unexplained = math.hypot(learned.components.misfit.share, _AMPLIFIED * case.unexplained)
         half = float(half_width(losses, level, min(unexplained, 1) * loss))

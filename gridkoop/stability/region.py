@@ -127,7 +127,7 @@ def region_of_attraction(
         return [fate(flow) for flow in flows]
 
     inside, failed = np.zeros((2, points, points), bool)
-    for done, (index, found) in enumerate(each(row, range(points)), 1):
+    for done, (index, found) in enumerate(each("rows of starts", row, range(points)), 1):
         inside[index], failed[index] = np.transpose(found)
         if progress:
             progress(done, points)

@@ -130,7 +130,9 @@ def screen(
     }
     resumed = len(rows)
     todo = [(key, fault) for key, fault in keyed.items() if key not in rows]
-    for (key, _), row in each(partial(_row, model, settings, level), todo, workers, scheduler):
+    for (key, _), row in each(
+        "contingencies", partial(_row, model, settings, level), todo, workers, scheduler
+    ):
         rows[key] = row
         if book:
             book.add(key, row)

@@ -9,7 +9,7 @@ from typing import Any
 
 from gridkoop.assessment.assess import Assessment, assess
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, UNSTABLE
-from gridkoop.parallel import Progress, each
+from gridkoop.parallel import each
 from gridkoop.recordings.reading import read
 from gridkoop.registry import describe
 
@@ -32,18 +32,13 @@ def assess_files(
     settings: Mapping[str, Any],
     workers: int | None,
     scheduler: str | None,
-    progress: Progress,
 ) -> list[Assessed]:
     """Assess each file, and return them worst first."""
     task = partial(_assess_file, dict(reading), dict(settings), len(files) <= MOST_DRAWN)
     workers = 1 if workers is None and len(files) < _LEAST_FOR_PROCESSES else workers
-    done = []
-    for _, assessed in each(
-        task, [(str(file), file.absolute()) for file in files], workers, scheduler, processes=True
-    ):
-        done.append(assessed)
-        progress(len(done), len(files))
-    return sorted(done, key=_rank)
+    items = [(str(file), file.absolute()) for file in files]
+    done = each("files", task, items, workers, scheduler, processes=True, separable=True)
+    return sorted((assessed for _, assessed in done), key=_rank)
 
 
 def _assess_file(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, integrate
 from gridkoop.errors import GridkoopError, check_level, listing, positive, warn, whole, within_limit
+from gridkoop.progress import mapped, task
 from gridkoop.public import public
 from gridkoop.system.doubt import Learned, interval, with_learned
 from gridkoop.system.events import Event, Fault, timeline
@@ -140,9 +141,11 @@ def simulate(
     if not model.doubt:
         raise GridkoopError(f"{model.name} is neither learned nor calibrated, so it has no band.")
     within_limit("Too many numbers to hold", run.x.size * len(model.members), MAX_NUMBERS)
-    others = [
-        _run(member, duration, dt, x0, schedule, patterns, inputs).x for member in model.members
-    ]
+    others = mapped(
+        "draws",
+        lambda member: _run(member, duration, dt, x0, schedule, patterns, inputs).x,
+        model.members,
+    )
     lower, upper = interval(run.x, others, band)
     return replace(run, lower=lower, upper=upper)
 
@@ -166,20 +169,26 @@ def _run(
     starts = [start for start, _ in stages]
     cuts = sorted({*starts, *(times[first] for first, _ in steady_stretches(held)), duration})
     out, width = np.empty((len(times), len(names))), n + held.shape[1]
-    for start, end in pairwise(cuts):
-        stage = stages[bisect_right(starts, start) - 1][1].driven
-        inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
-        stops = np.concatenate([[start], times[inside], [end]])
-        point = np.append(x, held[np.searchsorted(times, start, "right") - 1])
-        flow = integrate(
-            stage.program, point, stops, scale=model.driven.scale, tolerance=model.tolerance
-        )
-        if flow.stopped is not None:
-            raise GridkoopError(
-                f"The solution of {model.name} cannot be continued past t = {flow.stopped:.6g} s: "
-                f"{WHY_FAILED}."
+    with task("s", duration) as reached:
+        for start, end in pairwise(cuts):
+            stage = stages[bisect_right(starts, start) - 1][1].driven
+            inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
+            stops = np.concatenate([[start], times[inside], [end]])
+            point = np.append(x, held[np.searchsorted(times, start, "right") - 1])
+            flow = integrate(
+                stage.program,
+                point,
+                stops,
+                scale=model.driven.scale,
+                tolerance=model.tolerance,
+                reached=reached,
             )
-        out[inside, :n], x = flow.x[1:-1, :n], flow.last[:n]
+            if flow.stopped is not None:
+                raise GridkoopError(
+                    f"The solution of {model.name} cannot be continued past "
+                    f"t = {flow.stopped:.6g} s: {WHY_FAILED}."
+                )
+            out[inside, :n], x = flow.x[1:-1, :n], flow.last[:n]
     out[:, n:width] = held
     run = Simulation(times, out, names, notes=stages[-1][1].notes, stages=(*stages,))
     if recorder and recorder.names:
@@ -249,18 +258,12 @@ def sample(
     deviations[model.speeds] = positive("noise", on_speeds, or_zero=True)
     random = np.random.default_rng(whole("seed", seed, 0))
     starts = model.centre + widths[:n] * random.uniform(-1, 1, (runs, n))
-    clean = [
-        simulate(
-            model,
-            duration,
-            dt,
-            start,
-            inputs=random_steps(model.inputs, widths[n:], samples, random)
-            if model.inputs
-            else None,
-        )
-        for start in starts
-    ]
+
+    def run_from(start: FloatArray) -> Simulation:
+        steps = random_steps(model.inputs, widths[n:], samples, random) if model.inputs else None
+        return simulate(model, duration, dt, start, inputs=steps)
+
+    clean = mapped("runs", run_from, list(starts))
     if not deviations.any():
         return list(clean)
     level = on_others or on_speeds

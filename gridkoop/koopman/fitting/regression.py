@@ -5,13 +5,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from gridkoop.arrays import FloatArray
+from gridkoop.koopman.fitting.normal_equations import (
+    Block,
+    extreme_singular_values,
+    factored,
+    factored_after_a_sketch,
+)
 
-# Normal equations square the condition number, so at this one six digits of sixteen remain.
-_CHOLESKY_CONDITION = 1e5
-_WIDEST_CHOLESKY = 800  # wider sets are seldom well conditioned, and a failed try is dear
+_WIDEST_PLAIN = 800  # wider sets are seldom well conditioned, and a failed try is dear
 _RANK_TOLERANCE = 1e-13
 
 
@@ -26,7 +30,7 @@ class Regression:
         self.projected = np.zeros((columns, targets), order="F")
         self.leftover = np.zeros((targets, targets))
         self.rows = 0
-        self._orthogonal = columns > _WIDEST_CHOLESKY
+        self._normal = True
 
     def add(self, x: FloatArray, y: FloatArray) -> None:
         """Take in rows by an orthogonal update."""
@@ -36,49 +40,31 @@ class Regression:
             self.projected, rest, _ = lapack.dtpmqrt(0, v, t, self.projected, y, "L", "T", 1)
             self.leftover += rest.T @ rest
 
-    def add_increments(self, blocks: Callable[[], Iterable[tuple[FloatArray, FloatArray]]]) -> None:
+    def add_increments(self, blocks: Callable[[], Iterable[Block]]) -> None:
         """Take in rows where Y is the step from each row of X to the next.
 
-        A block is consecutive rows, and which of them a step starts from. Normal equations
-        are used if they prove well conditioned; otherwise the blocks are asked for again.
+        Normal equations are used if they prove well conditioned; otherwise the blocks are asked
+        for again.
         """
-        if not self._orthogonal and self._add_normal(blocks()):
+        columns, found = len(self.factor), None
+        if self._normal and columns > _WIDEST_PLAIN:
+            found = factored_after_a_sketch(blocks, columns)
+        elif self._normal:
+            found = factored(blocks(), columns)
+        if found is None:
+            self._normal = False
+            for values, starts in blocks():
+                first = np.flatnonzero(starts)
+                self.add(values[first], values[first + 1] - values[first])
             return
-        self._orthogonal = True
-        for values, starts in blocks():
-            first = np.flatnonzero(starts)
-            self.add(values[first], values[first + 1] - values[first])
-
-    def _add_normal(self, blocks: Iterable[tuple[FloatArray, FloatArray]]) -> bool:
-        gram, cross, ends = (np.zeros_like(self.factor) for _ in range(3))
-        rows = 0
-        for values, starts in blocks:
-            steps = values[1:] - values[:-1]
-            # The steps' own Gram matrix follows from the two ends of each unbroken stretch.
-            edges = np.diff(starts, prepend=0)
-            at = np.flatnonzero(edges)
-            ends = blas.dgemm(
-                -1.0, values[at].T * edges[at], values[at].T, 1.0, ends, trans_b=1, overwrite_c=1
-            )
-            values[starts == 0] = 0
-            gram = blas.dsyrk(1.0, values.T, 1.0, gram, overwrite_c=1)
-            cross = blas.dgemm(1.0, values[:-1].T, steps.T, 1.0, cross, trans_b=1, overwrite_c=1)
-            rows += int(starts.sum())
-        factor, failed = lapack.dpotrf(gram)
-        if failed or not np.isfinite(factor).all():
-            return False
-        singular = linalg.svdvals(factor / np.sqrt(np.diag(gram)))
-        if singular[0] > _CHOLESKY_CONDITION * singular[-1]:
-            return False
-        projected = linalg.solve_triangular(factor, cross, trans="T")
-        self.leftover += ends - cross - cross.T - projected.T @ projected
+        factor, projected, leftover, rows = found
+        self.leftover += leftover
         if self.rows:
             self.add(factor, projected)
-            rows -= len(factor)
+            rows -= columns
         else:
             self.factor, self.projected = factor, projected
         self.rows += rows
-        return True
 
     @cached_property
     def norms(self) -> FloatArray:
@@ -87,17 +73,21 @@ class Regression:
         return np.where(norms > 0, norms, 1.0)
 
     @cached_property
-    def _singular(self) -> FloatArray:
-        return np.asarray(linalg.svdvals(self.factor / self.norms))
+    def _extremes(self) -> tuple[float, float]:
+        return extreme_singular_values(self.factor / self.norms)
 
-    @property
+    @cached_property
     def rank(self) -> int:
-        return int((self._singular > _RANK_TOLERANCE * self._singular[0]).sum())
+        if self.condition < 0.5 / _RANK_TOLERANCE:
+            return len(self.factor)
+        singular = linalg.svdvals(self.factor / self.norms)
+        return int((singular > _RANK_TOLERANCE * singular[0]).sum())
 
     @property
     def condition(self) -> float:
         """Of X with columns of equal length, so that units do not count."""
-        return float(self._singular[0] / self._singular[-1]) if self._singular[-1] else np.inf
+        largest, smallest = self._extremes
+        return largest / smallest if smallest else np.inf
 
     def solve(self) -> FloatArray:
         """Return B; where X lacks rank, the smallest one."""

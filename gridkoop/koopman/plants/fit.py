@@ -47,7 +47,7 @@ def fit_plants(
     def fitted(i: int) -> Fitted:
         return fit_plant(case.machines[i], _runs_of(case, i, pieces), MEMBERS, i, restarts, width)
 
-    found = dict(each(fitted, range(len(case.machines))))
+    found = dict(each("plants", fitted, range(len(case.machines))))
     fits = [found[i] for i in range(len(found))]
     plants = [
         LearnedPlant(

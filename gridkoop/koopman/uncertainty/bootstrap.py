@@ -9,6 +9,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.koopman.fitting.runs import Run
 from gridkoop.koopman.fitting.training import TrainingData
+from gridkoop.progress import mapped
 
 MEMBERS = 40
 _LEAST_RUNS = 10
@@ -36,17 +37,18 @@ class Bootstrap:
         self._noise = np.hypot(data.noise, unexplained * (len(data.kept) < _LEAST_RUNS))
 
     def members(self, count: int) -> list[FloatArray]:
-        while len(self._members) < count:
-            random = np.random.default_rng([1, len(self._members)])
-            runs = self._data.kept
-            if len(runs) >= _LEAST_RUNS:
-                drawn = [runs[k] for k in random.integers(len(runs), size=len(runs))]
-                change: FloatArray = self._refit(self._data.like(drawn)) - self._base
-            else:
-                change = self._noisier(random)[0]
-            # Where only part of the data is kept, its spread overstates that of the whole.
-            self._members.append(self._fitted - self._bias + np.sqrt(self._data.share) * change)
+        self._members += mapped("draws", self._member, range(len(self._members), count))
         return self._members[:count]
+
+    def _member(self, number: int) -> FloatArray:
+        random, runs = np.random.default_rng([1, number]), self._data.kept
+        if len(runs) >= _LEAST_RUNS:
+            drawn = [runs[k] for k in random.integers(len(runs), size=len(runs))]
+            change: FloatArray = self._refit(self._data.like(drawn)) - self._base
+        else:
+            change = self._noisier(random)[0]
+        # Where only part of the data is kept, its spread overstates that of the whole.
+        return np.asarray(self._fitted - self._bias + np.sqrt(self._data.share) * change)
 
     @cached_property
     def _base(self) -> FloatArray:
