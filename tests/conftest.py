@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import json
 import os
@@ -90,9 +91,21 @@ def ne39_koopman(ne39, ne39_lie):
     return gk.fit(gk.sample(ne39), ne39_lie)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _solved_cases(tmp_path_factory):
+    home = tmp_path_factory.mktemp("cache")
+    (home / "gridkoop/cases").mkdir(parents=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(home))
+        yield home / "gridkoop/cases"
+
+
 @pytest.fixture(autouse=True)
-def _isolated(tmp_path, monkeypatch):
-    """Give each test a folder and a cache of its own, and forget the plugins that it registers."""
+def _isolated(tmp_path, monkeypatch, _solved_cases):
+    """Give each test a folder and journals of its own, and forget the plugins that it registers."""
+    (tmp_path / ".cache/gridkoop").mkdir(parents=True)
+    with contextlib.suppress(OSError):  # without links, each test solves its own cases
+        (tmp_path / ".cache/gridkoop/cases").symlink_to(_solved_cases)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
     registry()

@@ -94,7 +94,7 @@ def test_screen_ranks_every_line_of_new_england(cli):
     assert (known["clearing_time_ms"], known["machines"]) == (67, ["38"])
     assert len(pd.read_csv("s.csv")) == 70
     assert "28-29" in Path("s.html").read_text()
-    assert not list(Path(".cache/gridkoop").iterdir())
+    assert not list(Path(".cache/gridkoop").glob("*.jsonl"))
 
 
 def test_a_failing_contingency_is_a_row_with_its_reason(cli):

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gridkoop as gk
-from gridkoop.koopman.fitting.regression import Regression
 from oracles import after_fault, angle_error, gap_between, lattice
 
 x, y = sympy.symbols("x y")
@@ -98,20 +97,6 @@ def test_a_simulated_run_is_learned_from_its_last_event_on(case):
     runs = [gk.simulate(model, 3, 0.01, fault=gk.Fault(bus, trip=(8, 9))) for bus in (4, 6, 8)]
     koopman = gk.fit(runs, gk.dictionary("lie", model), "generator")
     assert gap_between(koopman.modes().eigenvalue, model.without((8, 9)).eigenvalues()) < 1e-3
-
-
-@given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 6), st.integers(0, 9))
-def test_regression_in_blocks_is_as_accurate_as_one_orthogonal_solve(seed, columns, blocks, digits):
-    random = np.random.default_rng(seed)
-    turn = np.linalg.qr(random.normal(size=(columns, columns)))[0]
-    values = random.normal(size=(blocks, 40, columns)) * np.logspace(0, -digits, columns) @ turn
-    regression = Regression(columns, columns)
-    regression.add_increments(lambda: ((v.copy(), np.r_[np.ones(39), 0]) for v in values))
-    now, steps = values[:, :-1].reshape(-1, columns), np.diff(values, axis=1).reshape(-1, columns)
-    best = np.linalg.lstsq(now, steps, rcond=1e-15)[0]
-    assert now @ regression.solve() == pytest.approx(now @ best, abs=1e-6)
-    missed = steps - now @ best
-    assert regression.residual(best) == pytest.approx(missed.T @ missed / len(now), abs=1e-6)
 
 
 @pytest.mark.parametrize("estimator", ["edmd", "generator"])

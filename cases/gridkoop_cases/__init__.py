@@ -1,4 +1,4 @@
-"""The bundled cases. Each one's data file names its source."""
+"""The bundled cases. Each one's source is named beside its data."""
 
 from __future__ import annotations
 
@@ -28,18 +28,27 @@ def smib() -> gk.Model:
     )
 
 
+def _new_england_machines() -> list[dict[str, str]]:
+    """H, x'd and the two-axis data are those published by Athay et al. and by Pai, on 100 MVA.
+
+    D = H and the exciter and governor columns are this project's choice; R is a 5 % droop on
+    1000 MVA (10,000 MVA at bus 39).
+    """
+    return [*csv.DictReader((DATA / "ne39_machines.csv").read_text(encoding="utf-8").splitlines())]
+
+
 def ne39() -> gk.Model:
     """New England, 39 buses and ten machines, from pandapower's case39."""
-    return gk.load_case(DATA / "ne39.toml")
+    scenario = gk.Scenario(gk.Fault(bus=16, duration=0.17))
+    return _case(circuits.new_england, scenario, machines=_new_england_machines(), bus_ids="name")
 
 
 def ne39_paper() -> gk.Model:
     """New England with bus 39 as an infinite bus: nine machines, as in Netto et al."""
-    rows = csv.DictReader((DATA / "ne39_machines.csv").read_text(encoding="utf-8").splitlines())
     return _case(
         circuits.new_england_on_infinite_bus,
         gk.Scenario(gk.Fault(bus=16, duration=0.1)),
-        machines=[row for row in rows if row["bus"] != "39"],
+        machines=[row for row in _new_england_machines() if row["bus"] != "39"],
         bus_ids="name",
     )
 

@@ -1,4 +1,4 @@
-"""The nets that pandapower does not ship as they are needed.
+"""The nets of the bundled cases.
 
 Each function imports pandapower itself, as a cached case does without it.
 """
@@ -70,10 +70,14 @@ def two_areas_with_resistance() -> Any:
     return net
 
 
-def rated_new_england() -> Any:
+def new_england() -> Any:
     import pandapower.networks
 
-    net = pandapower.networks.case39()
+    return pandapower.networks.case39()
+
+
+def rated_new_england() -> Any:
+    net = new_england()
     net.gen["sn_mva"] = [10_000.0 if net.bus.name[bus] == 39 else 1_000.0 for bus in net.gen.bus]
     net.ext_grid["sn_mva"] = 1_000.0
     return net
@@ -82,9 +86,8 @@ def rated_new_england() -> Any:
 def new_england_on_infinite_bus() -> Any:
     """Make bus 39 the slack, at the voltage and angle that it has in case39's solution."""
     import pandapower as pp
-    import pandapower.networks
 
-    net = pandapower.networks.case39()
+    net = new_england()
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         pp.runpp(net, numba=False)  # pandapower finds its own case39 outdated
     slack, large = net.ext_grid.iloc[0], net.gen.index[net.gen.bus == 38][0]

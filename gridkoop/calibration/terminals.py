@@ -76,6 +76,11 @@ def calibrate_plants(
     if not rows:
         raise GridkoopError(f"No record can be used. {warnings[-1]}")
     table, notes = pd.concat(rows), [*found.notes]
+    if unfinished := [model.machine_names[i] for i in sorted(takes) if i not in outcomes]:
+        warnings.append(
+            f"The calibration was interrupted, and has only {len(outcomes)} of {len(takes)} "
+            f"plants. The records of machine {listing(unfinished)} were not used."
+        )
     if unseen := [name for name in model.machine_names if name not in set(table.machine)]:
         notes.append(
             f"Machine {listing(unseen)} has no record, and keeps the case's parameters with a "

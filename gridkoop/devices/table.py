@@ -78,22 +78,14 @@ class Table:
 
 def read_rows(table: Any, what: str) -> Table:
     """Return the rows of a DataFrame, of a list of mappings, or of a file."""
-    import pandas as pd
-
     notes: list[str] = []
     if table is None:
         return Table([])
     if isinstance(table, str | os.PathLike):
         source, (cells, notes) = Path(table).name, read_cells(table)
         headings, lines = _under_headings(cells, source, notes)
-    elif isinstance(table, pd.DataFrame | list | dict):
-        source, frame = what, pd.DataFrame(table)
-        if column_key(frame.index.name) == "bus" and "bus" not in map(column_key, frame.columns):
-            frame = frame.reset_index()
-        headings = list(map(str, frame.columns))
-        lines = list(enumerate(frame.astype(object).to_numpy().tolist(), 1))
     else:
-        raise GridkoopError(f"A {what} is a DataFrame or a file, not {type(table).__name__}.")
+        source, (headings, lines) = what, _in_memory(table, what)
     keys, rows = [column_key(heading) for heading in headings], []
     if lines and "bus" not in keys:
         raise GridkoopError(f"{source}: there is no column bus (it has {listing(headings)}).")
@@ -101,11 +93,34 @@ def read_rows(table: Any, what: str) -> Table:
         filled = {
             key: value
             for key, value in zip(keys, values, strict=True)
-            if pd.notna(value) is not False and not _is_blank(str(value), key)
+            if value is not None and not _is_blank(str(value), key)
         }
         if filled:
             rows.append(Row(f"{source}, row {number}", filled, tuple(headings)))
     return Table(rows, tuple(f"{source}: {note}" for note in notes))
+
+
+def _in_memory(table: Any, what: str) -> tuple[list[str], Lines]:
+    """Return the headings and the lines, with None for what is missing."""
+    if isinstance(table, list) and all(map(_is_plain, table)):  # needs no pandas, slow to import
+        keys = list(dict.fromkeys(key for row in table for key in row))
+        return list(map(str, keys)), list(enumerate(([*map(row.get, keys)] for row in table), 1))
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame | list | dict):
+        raise GridkoopError(f"A {what} is a DataFrame or a file, not {type(table).__name__}.")
+    frame = pd.DataFrame(table)
+    if column_key(frame.index.name) == "bus" and "bus" not in map(column_key, frame.columns):
+        frame = frame.reset_index()
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return list(map(str, frame.columns)), list(enumerate(cells, 1))
+
+
+def _is_plain(row: object) -> bool:
+    return isinstance(row, dict) and all(
+        isinstance(cell, str | int) or (isinstance(cell, float) and not math.isnan(cell))
+        for cell in row.values()
+    )
 
 
 def _is_blank(text: str, key: str) -> bool:

@@ -50,7 +50,7 @@ Block = Text | Table | Picture
 
 @dataclass(frozen=True)
 class Document:
-    """`blocks` for people, `data` for JSON, and a DataFrame `sheet` for CSV."""
+    """`blocks` for people, `data` for JSON, and a DataFrame or records as `sheet` for CSV."""
 
     title: str
     blocks: list[Block]
@@ -91,13 +91,14 @@ def as_json(document: Document) -> str:
 
 def as_csv(frame: Any) -> str:
     """Return a table as CSV in which no text can be taken for a formula by a spreadsheet."""
+    import pandas as pd
 
     def inert(cell: Any) -> Any:
         return (
             f"'{cell}" if isinstance(cell, str) and (cell.lstrip()[:1] or " ") in "=+-@" else cell
         )
 
-    safe = frame.rename(columns=inert)
+    safe = pd.DataFrame(frame).rename(columns=inert)
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":
             safe.isetitem(position, safe.iloc[:, position].map(inert))

@@ -2,9 +2,8 @@
 
 from dataclasses import asdict
 from functools import partial
+from numbers import Integral
 from typing import Any
-
-import pandas as pd
 
 from gridkoop.errors import listing
 from gridkoop.report import drawing
@@ -28,7 +27,7 @@ def clearing_document(case: str, bus: str, trip: str | None, result: ClearingTim
         f"Critical clearing time of {case}",
         blocks,
         row | asdict(result),
-        pd.DataFrame([row | {"status": result.status}]),
+        [row | {"status": result.status}],
     )
 
 
@@ -74,7 +73,7 @@ def screen_document(case: str, table: Any) -> Document:
 
 
 def _timed(row: Any) -> str:
-    known = "low_ms" in row._fields and pd.notna(row.low_ms)
+    known = "low_ms" in row._fields and isinstance(row.low_ms, Integral)
     return (
         f"{row.clearing_time_ms} ({row.low_ms} to {row.high_ms})"
         if known

@@ -1,5 +1,6 @@
 """The regression of each step on the row that it starts from, by Cholesky's method."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
@@ -32,7 +33,7 @@ def extreme_singular_values(triangle: FloatArray) -> tuple[float, float]:
             squared = LinearOperator(
                 (n, n), lambda v: apply(upper, apply(upper, v), trans=1), dtype=float
             )
-            return float(eigsh(squared, 1, v0=np.cos(np.arange(n) ** 2), tol=1e-6)[0][0]) ** 0.5
+            return math.sqrt(eigsh(squared, 1, v0=np.cos(np.arange(n) ** 2), tol=1e-6)[0][0])
 
         with suppress(ArpackError):  # the inverse overflows
             return norm(blas.dtrmv), 1 / norm(blas.dtrsv)

@@ -26,8 +26,8 @@ class Regression:
     """
 
     def __init__(self, columns: int, targets: int) -> None:
-        self.factor = np.zeros((columns, columns), order="F")
-        self.projected = np.zeros((columns, targets), order="F")
+        self.factor: FloatArray = np.zeros((columns, columns), order="F")
+        self.projected: FloatArray = np.zeros((columns, targets), order="F")
         self.leftover = np.zeros((targets, targets))
         self.rows = 0
         self._normal = True
