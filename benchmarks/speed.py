@@ -1,6 +1,7 @@
 """Runs gridkoop beside its peers on the same work, and prints ratios as Markdown. Linux only.
 
-    python benchmarks/speed.py [edmd] [simulation] [lifting] [scale]
+    python benchmarks/speed.py [edmd] [simulation] [grids] [growth] [screening] [command]
+                               [lifting] [scale]
 
 Each peer is installed into an environment under .benchmarks. Every measurement is a process of
 its own, with linear algebra on one thread. The exit status is 1 if any answers disagree.
@@ -8,88 +9,20 @@ its own, with linear algebra on one thread. The exit status is 1 if any answers 
 
 import json
 import math
-import os
-import subprocess
 import sys
 import tempfile
-import venv
 from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 import gridkoop as gk
+from harness import TIMING, agree, disagreements, python_for, run, timing
+from real_grids import command, grids, growth, screening
 from tables import table
 
-HERE = Path(__file__).parent
-PEERS = {
-    "main": ["andes==2.0.0", "kooplearn==2.0.3", "pydmd==2025.8.1", "pykoop==2.0.1", "tops==0.3.0"],
-    "datafold": ["datafold==2.0.2"],
-    "qbee": ["qbee==0.8.2"],
-}
 QBEE_LIMIT = 60
 LARGE = ("case118", "case1354pegase", "case2869pegase")
-disagreements = []
-
-
-def python_for(tool):
-    if tool == "gridkoop":
-        return sys.executable
-    name = tool if tool in PEERS else "main"
-    folder = HERE.parent / ".benchmarks" / name
-    if not (folder / "ready").exists():
-        print(f"Installing {' '.join(PEERS[name])}", file=sys.stderr)
-        venv.create(folder, with_pip=True)
-        subprocess.run(
-            [folder / "bin/python", "-m", "pip", "install", "-qq", *PEERS[name]], check=True
-        )
-        (folder / "ready").touch()
-    return folder / "bin/python"
-
-
-def run(folder, tool, worker, task, *arguments, limit=900):
-    """Return a worker's figures, or None if it ran out of time."""
-    print(f"{tool}: {worker} {task} {' '.join(map(str, arguments))}", file=sys.stderr)
-    command = [
-        python_for(tool),
-        HERE / "workers" / f"{worker}.py",
-        task,
-        folder,
-        *map(str, arguments),
-    ]
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-    try:
-        done = subprocess.run(
-            command,
-            env=os.environ | threads,
-            cwd=folder,
-            timeout=limit,
-            capture_output=True,
-            text=True,
-        )
-    except subprocess.TimeoutExpired:
-        return None
-    if done.returncode:
-        sys.exit(f"{tool} failed:\n{done.stderr[-3000:]}")
-    return json.loads((folder / "figures.json").read_text())
-
-
-def agree(what, holds):
-    if not holds:
-        disagreements.append(what)
-    return "yes" if holds else "NO"
-
-
-def timing(figures, ours):
-    return [
-        figures["first_s"],
-        figures["warm_s"],
-        figures["warm_s"] / ours["warm_s"],
-        figures.get("added_mb"),
-    ]
-
-
-TIMING = ["first call, s", "warm, s", "ratio", "added MB"]
 
 
 def edmd(folder):
@@ -116,6 +49,8 @@ def edmd(folder):
             )
             rows.append([tool, *timing(figures, ours), figures["residual"], gap])
         if degree == 2:
+            products = run(folder, "gridkoop", "edmd", "products", runs, len(values))
+            rows.append(["numpy's XᵀX and XᵀY alone", *timing(products, ours), None, None])
             rows.append(
                 [
                     "gridkoop, 4,500 runs",
@@ -345,7 +280,9 @@ def scale(folder):
 
 
 def main():
-    parts = {f.__name__: f for f in (edmd, simulation, lifting, scale)}
+    parts = {
+        f.__name__: f for f in (edmd, simulation, grids, growth, screening, command, lifting, scale)
+    }
     with tempfile.TemporaryDirectory() as name:
         for case in LARGE:
             Path(name, f"{case}.toml").write_text(f'network = "{case}"\ntypical = true\n')

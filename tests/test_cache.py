@@ -32,7 +32,9 @@ def entries():
 
 def results(case="case.raw"):
     model = gk.load_case(case)
-    run = gk.simulate(model, 0.5, fault=model.scenario.fault or gk.Fault(2, trip="2-3:A"), record=["va_*"])
+    run = gk.simulate(
+        model, 0.5, fault=model.scenario.fault or gk.Fault(2, trip="2-3:A"), record=["va_*"]
+    )
     return run.x.tobytes(), run.names, model.notes, model.warnings, model.topology
 
 

@@ -47,7 +47,9 @@ def test_after_a_sketch_ill_conditioned_rows_lose_no_digits(seed, digits):
     found = normal_equations.factored_after_a_sketch(lambda: [(values, np.r_[[1] * 199, 0])], 30)
     basis = np.linalg.qr(now)[0]
     explained = basis @ (basis.T @ steps)
-    assert np.abs(now @ np.linalg.solve(*found[:2]) - explained).max() < 10.0 ** max(digits - 14, -11)
+    assert np.abs(now @ np.linalg.solve(*found[:2]) - explained).max() < 10.0 ** max(
+        digits - 14, -11
+    )
     assert np.abs(found[2] - (steps - explained).T @ (steps - explained)).max() < 1e-3
     assert np.linalg.cond(found[0]) == pytest.approx(np.linalg.cond(now), rel=1e-3)
 

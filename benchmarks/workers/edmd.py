@@ -144,6 +144,13 @@ def fit(folder, tool, count, degree):
     return _figures(*tools[tool](runs, int(degree)), runs, int(degree))
 
 
+def products(folder, count, observables):
+    """The two matrix products of plain EDMD, on as many numbers."""
+    rows = int(count) * (np.load(folder / "runs.npy").shape[1] - 1)
+    now, later = np.random.default_rng(0).random((2, rows, int(observables)))
+    return measured(lambda: (now.T @ now, now.T @ later))[1]
+
+
 def predict(folder, tool):
     runs = np.load(folder / "runs.npy")[:450]
     start = 0.2 * runs[0, 0]
@@ -161,4 +168,4 @@ def predict(folder, tool):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    serve({"fit": fit, "predict": predict})
+    serve({"fit": fit, "products": products, "predict": predict})

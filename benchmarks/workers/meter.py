@@ -25,6 +25,7 @@ def measured(work, prepare=lambda: None, budget=4.0):
         result = None
         prepare()
         if len(times) == 1:
+            peak = _megabytes("VmHWM")
             gc.collect()
             ctypes.CDLL(None).malloc_trim(0)
             Path("/proc/self/clear_refs").write_text("5")
@@ -34,7 +35,13 @@ def measured(work, prepare=lambda: None, budget=4.0):
         times.append(time.perf_counter() - start)
         if len(times) == 2:
             added = _megabytes("VmHWM") - before
-    return result, {"first_s": times[0], "warm_s": min(times[1:]), "added_mb": added}
+    peak = max(peak, _megabytes("VmHWM"))
+    return result, {
+        "first_s": times[0],
+        "warm_s": min(times[1:]),
+        "added_mb": added,
+        "peak_mb": peak,
+    }
 
 
 def serve(tasks):

@@ -167,9 +167,7 @@ class Grid:
         columns = [*map(_port, plants), *[(0, 1, 1, 0)] * len(self._loaded)]
         nodes = np.array([*self._nodes.values(), *self._loaded], np.int64)
         ports = Ports(nodes, *np.array(columns, complex).T)
-        self.network = Network(
-            admittance + sparse.diags_array(shunts), ports, self._fixed, injected
-        )
+        self.network = Network(admittance, shunts, ports, self._fixed, injected)
 
     def with_plants(self, plants: Sequence[Plant], faults: Sequence[DataFault] = ()) -> "Grid":
         """Return this grid with other parameters in its plants, and any new `faults` in them."""

@@ -33,27 +33,43 @@ class Ports:
 
 
 class Network:
-    """The nodal `admittance` with loads, the `ports`, and what holds up the voltage besides:
-    nodes that are `fixed`, and constant currents that are `injected`.
+    """The nodal `admittance`, each node's `shunts`, the `ports`, and what holds up the voltage
+    besides: nodes that are `fixed`, and constant currents that are `injected`.
     """
 
     def __init__(
-        self, admittance: Any, ports: Ports, fixed: Mapping[int, complex], injected: ComplexArray
+        self,
+        admittance: Any,
+        shunts: ComplexArray,
+        ports: Ports,
+        fixed: Mapping[int, complex],
+        injected: ComplexArray,
     ) -> None:
         size, self.ports = admittance.shape[0], ports
         # An infinite bus keeps its row, which says only that its voltage is given.
         self._free = np.ones(size)
         self._free[list(fixed)] = 0
-        behind = sparse.coo_array((ports.shunt, (ports.nodes, ports.nodes)), shape=(size, size))
-        rows = sparse.diags_array(self._free) @ (admittance + behind)
-        self._matrix = sparse.csc_array(rows + sparse.diags_array(1 - self._free))
+        # Summed from entries, as each operation on sparse matrices takes longer than all of this.
+        given, every = admittance.tocoo(), np.arange(size)
+        diagonal = shunts.copy()
+        np.add.at(diagonal, ports.nodes, ports.shunt)
+        entries = given.data * self._free[given.row], diagonal * self._free + (1 - self._free)
+        places = np.append(given.row, every), np.append(given.col, every)
+        self._matrix = sparse.csc_array((np.concatenate(entries), places), (size, size))
+        self._matrix.eliminate_zeros()
         constant = injected * self._free
         constant[list(fixed)] = list(fixed.values())
-        count = len(ports.nodes)
-        driven = sparse.coo_array(
-            (ports.drive * self._free[ports.nodes], (ports.nodes, np.arange(count))), (size, count)
+        count, held = len(ports.nodes), np.flatnonzero(constant)
+        self._drive = sparse.coo_array(
+            (
+                np.append(ports.drive * self._free[ports.nodes], constant[held]),
+                (
+                    np.append(ports.nodes, held),
+                    np.append(np.arange(count), np.full_like(held, count)),
+                ),
+            ),
+            (size, count + 1),
         )
-        self._drive = sparse.hstack([driven, sparse.coo_array(constant[:, None])], "csr")
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,7 +142,7 @@ class Network:
         factors, ports = self._factorised(stamps), self.ports
         count, size = len(ports.nodes), len(self._free)
         forward, backward, out = count + 1, count + 1 + size, count + 1 + 2 * size
-        drive, pivots, every = self._drive.tocoo(), factors.U.diagonal(), np.argsort(order)
+        drive, pivots, every = self._drive, factors.U.diagonal(), np.argsort(order)
         lower = sparse.tril(factors.L, -1, "csc").tocoo()
         upper = sparse.triu(sparse.diags_array(1 / pivots) @ factors.U, 1, "csc").tocoo()
         parts = [
