@@ -12,7 +12,7 @@ from tables import table
 
 SYSTEMS = HERE.parents[1] / "shared/psse/systems"
 FAULTS = {"kundur_full": (7, 0.1), "wecc_full": (12, 0.05), "activsg200": (187, 0.08)}
-SAMPLED = 8
+SAMPLED, PATIENCE = 8, 100
 
 
 def raw(name):
@@ -70,8 +70,11 @@ def screening(folder):
     count = len(ours["rows"])
     picks = [ours["rows"][int((k + 0.5) * count / SAMPLED)] for k in range(SAMPLED)]
     found = [
-        run(folder, "andes", "grids", "bisection", raw("wecc_full"), *row[:2]) for row in picks
+        run(folder, "andes", "grids", "bisection", raw("wecc_full"), *row[:2], limit=PATIENCE)
+        for row in picks
     ]
+    done = [f["seconds"] for f in found if f]
+    found = [f or {"ms": None, "failed": None, "seconds": f"over {PATIENCE}"} for f in found]
     agree("screening", all(row[3] != "failed" for row in ours["rows"]))
     table(
         "ANDES's bisections, at even steps down the ranking",
@@ -85,8 +88,7 @@ def screening(folder):
     seconds = {
         "gridkoop, all cores": ours["seconds"],
         "ANDES, one core, projected as ten whole runs each": 10 * count * whole["warm_s"],
-        f"ANDES, one core, projected from those {SAMPLED}": count
-        * np.mean([f["seconds"] for f in found]),
+        f"ANDES, one core, projected from the {len(done)} that ended": count * np.mean(done),
     }
     table(
         f"All {count} N-1 clearing times of wecc_full",

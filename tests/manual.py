@@ -3,6 +3,7 @@
 import doctest
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,7 @@ def example(name):
 def run_page(page, cli):
     """Run the examples of a page in order, in the current folder."""
     names = {}
+    shutil.copytree(ROOT / "examples", "examples")
     for language, file, text in blocks(page):
         if file:
             Path(file).write_text(text)

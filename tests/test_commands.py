@@ -89,7 +89,8 @@ def test_bad_input_gets_one_message_and_loses_nothing(cli, command, message):
     assert Path("kept.csv").read_text() == "t,a\n0,1\n"
 
 
-def test_reproduce_sets_each_printed_value_beside_ours(cli):
+def test_reproduce_sets_each_printed_value_beside_ours(cli, monkeypatch):
+    monkeypatch.setattr("gridkoop.studies.paper.GRID_SECONDS", 0.1)  # only its sizes are checked
     result = cli("reproduce --json --dictionary harmonics --plugin", EXAMPLE).json
     claims = {claim["claim"]: claim["reproduces"] for claim in result["claims"]}
     assert claims["Table III, rows p2, p3 and p4"]

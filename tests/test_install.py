@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -47,24 +48,22 @@ def source():
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it links libraries symbolically")
 
 
-def test_the_wheel_runs_the_main_job_and_finds_an_installed_plugin(pip, source):
+def test_a_git_url_and_the_wheel_install_alike_and_run_the_main_job_with_a_plugin(pip, source):
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
+        run(*git, *step)
     pip("wheel", source, "--wheel-dir", "dist")
-    pip("install", *Path("dist").glob("*.whl"), source / "plugins/example")
+    pip("install", "--no-compile", f"git+{source.as_uri()}", source / "plugins/example")
     shutil.rmtree(source)
-    assert "/env/" in run("env/bin/python", "-c", "import gridkoop; print(gridkoop.__file__)")
+    site = Path(run("env/bin/python", "-c", "import gridkoop; print(gridkoop.__file__)")).parents[1]
+    assert "env" in site.parts
+    with zipfile.ZipFile(*Path("dist").glob("*.whl")) as wheel:
+        for name in (name for name in wheel.namelist() if not name.endswith("RECORD")):
+            assert (site / name).read_bytes() == wheel.read(name)
     listed = json.loads(run("env/bin/gridkoop", "list", "--json"))["dictionaries"]
     assert (listed[-1]["name"], listed[-1]["plugin"]) == ("harmonics", "gridkoop_harmonics")
     choice = ["--dictionary", "lie", "--dictionary", "harmonics:order=1"]
     rows = json.loads(run("env/bin/gridkoop", "study", "ne39", "--json", *choice))["predictions"]
     assert rows[0]["max_angle_error_rad"] < 0.02
     assert (rows[-1]["dictionary"], rows[-1]["observables"]) == ("harmonics:order=1", 41)
-
-
-def test_a_git_url_installs_and_runs_the_main_job(pip, source):
-    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
-        run(*git, *step)
-    pip("install", f"git+{source.as_uri()}")
-    shutil.rmtree(source)
-    assert "Koopman study of ne39" in run("env/bin/gridkoop", "study", "ne39")
     assert Path("study-ne39.html").stat().st_size > 100_000

@@ -8,10 +8,11 @@ import numpy as np
 
 from gridkoop.arrays import FloatArray
 from gridkoop.assessment.groups import coherent_groups
-from gridkoop.assessment.modal import Modal, modal_analysis
+from gridkoop.assessment.modal import modal_analysis
 from gridkoop.assessment.signals import waveform_hz
 from gridkoop.assessment.sliding import COLUMNS as SLIDING_COLUMNS
 from gridkoop.assessment.sliding import followed
+from gridkoop.assessment.stretches import Modal
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, Verdict, judge
 from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, positive, within_limit

@@ -49,16 +49,13 @@ def find_events(signals: Even, swing: FloatArray, may_be_forced: bool) -> list[E
     for rows in (np.flatnonzero(raised == label) for label in bursts):
         if not any(rows[0] - span <= k <= rows[level[rows].argmax()] for k in onsets):
             starts[int(rows[0])] = False
-    events = []
+    events, earlier = [], _rms(power, signals.valid, -10 * span, 0)
+    envelope = ndimage.maximum_filter1d(level, span)
     for first, limit in pairwise([*sorted(starts), len(t)]):
-        before = _rms(power, signals.valid, -10 * span, 0)[first] if starts[first] else usual
-        crest = (
-            first + int(level[first:limit].argmax())
-            if not starts[first]
-            else first + int(level[first : min(first + 2 * span, limit)].argmax())
-        )
+        before = earlier[first] if starts[first] else usual
+        crest = first + int(level[first:limit][: 2 * span if starts[first] else None].argmax())
         floor = max(1.5 * min(before, usual or before), 1e-3 * level[crest])
-        calm = np.flatnonzero((ndimage.maximum_filter1d(level, span) < floor)[crest:limit])
+        calm = np.flatnonzero(envelope[crest:limit] < floor)
         part = slice(first, crest + int(calm[0]) + 1 if calm.size else limit)
         tone = _held(t[part], swing[part], signals.x[part]) if may_be_forced else None
         events.append(
@@ -96,19 +93,9 @@ def _onsets(signals: Even, power: FloatArray, span: int, usual: float) -> list[i
     found: list[int] = []
     while ratio[best := int(ratio.argmax())] > _SUDDEN:
         ahead = np.sqrt(power[best : best + span])
-        first = best + max(
-            int(
-                np.argmax(
-                    ahead
-                    > max(
-                        3 * before[best],
-                        (0.1 if before[best] > 1e-3 * ahead.max() else 0.01) * ahead.max(),
-                    )
-                )
-            )
-            - 1,
-            0,
-        )
+        part = 0.1 if before[best] > 1e-3 * ahead.max() else 0.01
+        risen = ahead > max(3 * before[best], part * ahead.max())
+        first = best + max(int(risen.argmax()) - 1, 0)
         found.append(first)
         ratio[max(best - span, 0) : first + span] = 0
     return sorted(found)

@@ -15,6 +15,7 @@ from gridkoop.playback.player import Player
 UNFIT = 2.0  # the slow errors' variance over the noise's, beyond which a model does not fit
 _ROUNDS, _REFITS = 25, 10
 _LONGEST_STEP = 0.3
+_FURTHEST_DRAW = 4.5  # standard deviations of the prior
 _LEAPS = (-0.15, -0.3, -0.45, -0.7, 0.15, 0.3)
 
 
@@ -38,10 +39,14 @@ def _weights(evidence: Sequence[Evidence]) -> list[float]:
 
 
 def _descended(
-    players: Sequence[Player], unknowns: Unknowns, prior: float, change: FloatArray
+    players: Sequence[Player],
+    unknowns: Unknowns,
+    prior: float,
+    change: FloatArray,
+    known: list[Evidence] | None = None,
 ) -> tuple[FloatArray, list[Evidence]]:
-    """Take Gauss-Newton steps from `change`."""
-    evidence, gain = [Evidence.of(player, change) for player in players], np.inf
+    """Take Gauss-Newton steps from `change`, where the evidence may be `known`."""
+    evidence, gain = known or [Evidence.of(player, change) for player in players], np.inf
     for _ in range(_ROUNDS):
         weights = _weights(evidence)
         information = np.eye(len(change)) / prior**2 + sum(
@@ -96,7 +101,7 @@ def _leaps(
 
 def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> PlantFit:
     first = [Evidence.of(player, np.zeros(unknowns.count)) for player in players]
-    change, evidence = _descended(players, unknowns, prior, np.zeros(unknowns.count))
+    change, evidence = _descended(players, unknowns, prior, np.zeros(unknowns.count), first)
     for _ in range(2):
         before = _misfit(evidence)
         if all(own.slow_variance() < UNFIT for own in evidence):
@@ -186,7 +191,9 @@ def _refitted(
             )
             left = aims - (trials - change) / prior**2 - pulls
             size = np.einsum("mi,ij,mj->m", left, inverse, left)
-        better = (size < lengths) & unknowns.physical(trials)
+        # The slopes are those at the estimate, and far from it they can lead anywhere.
+        near = np.abs(trials - change).max(axis=1) < _FURTHEST_DRAW * prior
+        better = (size < lengths) & near & unknowns.physical(trials)
         draws, gap = np.where(better[:, None], trials, draws), np.where(better[:, None], left, gap)
         lengths, parts = (
             np.where(better, size, lengths),

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 
@@ -120,7 +119,7 @@ class Grid:
 
     def _main_island(self, sites: Sequence[Site]) -> tuple[set[int], list[str]]:
         nodes = {site.node for site in sites}
-        parts = [part for part in nx.connected_components(self.topology.graph) if part & nodes]
+        parts = [part for part in self.topology.islands() if part & nodes]
         island = max(parts, key=len)
         if not (apart := [site.name for site in sites if site.node not in island]):
             return island, []

@@ -7,9 +7,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
-import networkx as nx
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
 from gridkoop.arrays import FloatArray
 from gridkoop.errors import GridkoopError, IslandingError, listing
@@ -59,11 +60,32 @@ class Topology:
         for bus, name in self.labels.items():
             self._buses[name].append(bus)
         self.sections: dict[tuple[str, int], list[Section]] = defaultdict(list)
-        self.graph = nx.MultiGraph()
-        self.graph.add_nodes_from(range(len(flow.voltage)))
         for section in flow.sections:
             self.sections[section.element].append(section)
-            self.graph.add_edge(*section.nodes, section=section, weight=abs(section.shift))
+
+    @cached_property
+    def _graph(self) -> Any:
+        """Nodes and sections, for outages. Work with none is spared the import."""
+        import networkx as nx
+
+        graph = nx.MultiGraph()
+        graph.add_nodes_from(range(len(self._flow.voltage)))
+        graph.add_edges_from((*s.nodes, {"section": s}) for s in self._flow.sections)
+        return graph
+
+    @cached_property
+    def _links(self) -> tuple[dict[tuple[int, ...], Section], Any]:
+        """For each pair of nodes its section of least phase shift, and a matrix of those shifts."""
+        sections = sorted(self._flow.sections, key=lambda section: -abs(section.shift))
+        least = {tuple(sorted(section.nodes)): section for section in sections}
+        weights = [1 + abs(section.shift) for section in least.values()]
+        ends, size = np.array([*least], np.int32).reshape(-1, 2).T, len(self._flow.voltage)
+        return least, csr_array((weights, (*ends,)), (size, size))
+
+    def islands(self) -> list[set[int]]:
+        """Return the sets of nodes that are connected."""
+        count, labels = csgraph.connected_components(self._links[1], directed=False)
+        return [set(np.flatnonzero(labels == k).tolist()) for k in range(count)]
 
     def bus(self, name: object) -> int:
         """Return pandapower's index of a bus."""
@@ -172,13 +194,15 @@ class Topology:
         sections = [section for element in gone for section in self.sections[element]]
         if not sections:
             return []
+        import networkx as nx
+
         hidden = [
             (*section.nodes, key)
             for section in sections
-            for key, data in self.graph[section.nodes[0]][section.nodes[1]].items()
+            for key, data in self._graph[section.nodes[0]][section.nodes[1]].items()
             if data["section"] is section
         ]
-        rest = nx.restricted_view(self.graph, [], hidden)
+        rest = nx.restricted_view(self._graph, [], hidden)
         if all(nx.has_path(rest, *section.nodes) for section in sections):
             return []
         parts = [part for part in nx.connected_components(rest) if part <= whole]
@@ -202,11 +226,13 @@ class Topology:
         """Each node's voltage angle, unwrapped, and the part of it due to vector groups."""
         voltage = self._flow.voltage
         angle, group = np.angle(voltage), np.zeros(len(voltage))
-        tree = nx.minimum_spanning_tree(self.graph)  # goes round a phase shifter where it can
+        least, weights = self._links
+        tree = csgraph.minimum_spanning_tree(weights)  # goes round a phase shifter where it can
         seen: set[int] = set()
         for root in (s.node for s in self._flow.sources if s.slack and s.node is not None):
-            for a, b in [] if root in seen else nx.bfs_edges(tree, root):
-                section = next(iter(tree[a][b].values()))["section"]
+            order, parents = csgraph.breadth_first_order(tree, root, directed=False)
+            for b in [] if root in seen else order[1:].tolist():
+                section = least[tuple(sorted((a := int(parents[b]), b)))]
                 shift = np.round(section.shift / (np.pi / 6)) * np.pi / 6
                 shift = -shift if section.nodes[0] == a else shift
                 group[b] = group[a] + shift
