@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # with these libraries loaded, full collections are a sixth of the time
 
 
 def _shared(name):

@@ -151,7 +151,8 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(gk.GridkoopError, match="No space left"):
         write_atomically("kept.txt", "new")
-    assert {path.name: path.read_text() for path in Path().iterdir()} == {"kept.txt": "old"}
+    files = [path for path in Path().iterdir() if path.is_file()]
+    assert {path.name: path.read_text() for path in files} == {"kept.txt": "old"}
 
 
 def test_threads_that_start_together_all_see_every_plugin():
