@@ -27,7 +27,8 @@ lowest:
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable '.[dev]'
 	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
-bench: .venv/installed
+bench: .venv/installed-dev
+	$(BIN)/pytest -m long
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/plants.py

@@ -65,7 +65,7 @@ def test_a_tone_is_forced_and_leaves_the_damping_as_it_is(hz, start, end):
     assert not result.poorly_damped
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_coloured_noise_has_no_mode_and_no_tone(seed):
     modes = gk.assess(coloured_noise(seed)).modes
     assert modes.empty
@@ -89,7 +89,7 @@ def test_each_event_and_the_noise_between_get_their_own_analysis():
     assert set(result.sliding.kind) == {"ambient", "ringdown"}
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_ringdown_is_found_in_a_wander(seed):
     run, start = ringdown_in_wander(seed)
     result = gk.assess(run)

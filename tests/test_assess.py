@@ -92,6 +92,7 @@ def test_kundur_needs_no_options_for_its_inter_area_mode_and_its_areas(reference
     assert not result.modes.frequency_hz.between(1.25, 1.35).any()
 
 
+@pytest.mark.long
 def test_damping_is_as_good_as_a_matrix_pencil_that_knows_the_order():
     trials = [damping_errors(modes, seed) for modes in RINGDOWNS.values() for seed in range(20)]
     ours, pencil, covered = np.concatenate(trials).T

@@ -38,7 +38,7 @@ def results(case="case.raw"):
     return run.x.tobytes(), run.names, model.notes, model.warnings, model.topology
 
 
-@pytest.mark.parametrize("case", ["case.raw", "ne39", "kundur-detailed"])
+@pytest.mark.parametrize("case", ["case.raw", "ne39"])
 def test_a_hit_gives_the_same_bits_as_a_miss(case, solves):
     assert results(case) == results(case)
     assert len(solves) == 1

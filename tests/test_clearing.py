@@ -163,10 +163,10 @@ def test_a_cluster_gives_the_same_screen_though_a_worker_is_killed(ne39, cluster
     assert table.equals(gk.screen(ne39, workers=1))
 
 
-def test_a_folder_is_assessed_alike_on_one_core_on_all_and_on_a_cluster(cli, ne39, cluster):
+def test_a_folder_is_assessed_alike_on_one_core_on_all_and_on_a_cluster(cli, case, cluster):
     Path("runs").mkdir()
-    for ms in (60, 100, 150, 250):
-        gk.simulate(ne39, 6, 0.02, fault=gk.Fault(16, 0.5, ms / 1000)).to_frame().to_csv(
+    for ms in (60, 100, 150, 400):
+        gk.simulate(case("wscc9"), 6, 0.02, fault=gk.Fault(8, 0.5, ms / 1000)).to_frame().to_csv(
             f"runs/{ms}.csv"
         )
     ways = ["--workers 1", "", f"--scheduler {cluster.scheduler_address}"]

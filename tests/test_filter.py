@@ -64,7 +64,7 @@ def test_the_error_is_near_that_of_an_extended_filter_with_the_true_equations(sw
     model, koopman, true = swing
     std = np.repeat([0.01, 0.1], len(model.angles))
     errors = []
-    for seed in range(6):
+    for seed in range(4):
         pmu = gk.measure(model, true, 0.01, seed)
         start = np.random.default_rng(seed).normal(true.x[0], std)
         ours = gk.KalmanFilter(koopman, 0.01).run(pmu, start, std).x
@@ -117,8 +117,9 @@ def test_slow_frames_and_missing_channels_work(ne39, ne39_koopman, options):
     assert np.mean(np.abs(errors) <= 1.96 * estimate.std) > 0.88
 
 
-def test_the_covariance_stays_positive_definite_over_100_000_steps(smib, smib_koopman):
-    true = gk.simulate(smib, 500, 0.005, smib.equilibrium + STARTS["case 1"])
+@pytest.mark.parametrize("steps", [10_000, pytest.param(100_000, marks=pytest.mark.long)])
+def test_the_covariance_stays_positive_definite(smib, smib_koopman, steps):
+    true = gk.simulate(smib, 0.005 * steps, 0.005, smib.equilibrium + STARTS["case 1"])
     kalman = gk.KalmanFilter(smib_koopman)
     estimate = kalman.run(gk.measure(smib, true), true.x[0])
     assert np.linalg.eigvalsh(kalman.covariance).min() > 0

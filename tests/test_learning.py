@@ -21,13 +21,17 @@ from oracles import (
     real_new_england,
 )
 
+LONG = pytest.mark.long
 BUSES = (3, 4, 8, 14, 16, 17, 21, 24, 26, 28)
 ANDES_RUN = "ne39_traj_bus16_notrip_100ms.csv"
 AFTER_THE_FAULT = "--window 0.21 3 --speed-unit pu"
 
 
 @pytest.mark.filterwarnings("ignore:Too little excitation")
-@pytest.mark.parametrize(("seed", "errors"), [(9, ["machines"]), (0, ERRORS)])
+@pytest.mark.parametrize(
+    ("seed", "errors"),
+    [(0, ERRORS), pytest.param(1, ERRORS, marks=LONG), pytest.param(9, ["machines"], marks=LONG)],
+)
 def test_clearing_times_are_learned_though_the_case_is_wrong_throughout(
     ne39, ne39_lie, seed, errors
 ):
@@ -109,6 +113,7 @@ def test_observables_hold_no_gain_or_time_constant_and_say_what_they_do_take():
     assert "take the network, xd1 from the case" in first.space.notes[-1]
 
 
+@LONG
 def test_with_little_excitation_intervals_widen_still_cover_and_the_warning_comes(ne39, ne39_lie):
     real = real_new_england(0)
     with pytest.warns(gk.GridkoopWarning, match="Too little excitation"):
@@ -119,6 +124,14 @@ def test_with_little_excitation_intervals_widen_still_cover_and_the_warning_come
         assert "Too little excitation" in result.warnings[0]
         low, high = result.interval
         assert low <= gk.clearing_time(real, bus).seconds <= high > 1.1 * low
+
+
+def test_a_clearing_time_from_too_little_excitation_says_so(case):
+    model = case("wscc9")
+    with pytest.warns(gk.GridkoopWarning, match="Too little excitation"):
+        koopman = gk.fit(mild_noisy_runs(model, 0, 0.01), gk.dictionary("lie", model), "generator")
+    with warnings.catch_warnings(action="ignore"):
+        assert "Too little excitation" in gk.clearing_time(model, 8, learned=koopman).warnings[0]
 
 
 def test_a_learned_model_reads_no_parameter_of_the_case(case):

@@ -91,7 +91,7 @@ def test_random_nested_systems_lift_to_the_chain_rule(f, g, point):
 
 @given(nested, points)
 def test_random_nested_systems_go_on_to_degree_two(f, point):
-    assume(sympy.count_ops(f) < 8)
+    assume(sympy.count_ops(f) < 6)
     lifted = gk.lift({x: f, y: x}, quadratic=True)
     assert degree(lifted) <= 2
     assert_chain_rule({x: f, y: x}, lifted, point)

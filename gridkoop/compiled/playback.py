@@ -86,18 +86,75 @@ def play(
             )
 
 
+# Numba takes seconds to compile each assignment to a slice, and each expression of arrays. These
+# stand in for them, and are compiled once.
+
+
 @kernel
-def transition(slope: FloatArray, dt: float) -> tuple[FloatArray, FloatArray]:
+def _block(matrix: FloatArray, top: int, bottom: int, left: int, right: int) -> FloatArray:
+    block = np.empty((bottom - top, right - left))
+    for i in range(top, bottom):
+        for j in range(left, right):
+            block[i - top, j - left] = matrix[i, j]
+    return block
+
+
+@kernel
+def _put(matrix: FloatArray, top: int, left: int, block: FloatArray) -> None:
+    for i in range(block.shape[0]):
+        for j in range(block.shape[1]):
+            matrix[top + i, left + j] = block[i, j]
+
+
+@kernel
+def _plus(a: FloatArray, factor: float, b: FloatArray) -> FloatArray:
+    total = np.empty(a.shape)
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            total[i, j] = a[i, j] + factor * b[i, j]
+    return total
+
+
+@kernel
+def _spread(a: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return a·diag(variances)·aᵀ."""
+    weighted = np.empty(a.shape)
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            weighted[i, j] = a[i, j] * variances[j]
+    return weighted @ a.T
+
+
+@kernel
+def _transition(slope: FloatArray, dt: float) -> tuple[FloatArray, FloatArray]:
     """Return exp(slope·dt), and its integral over that time."""
-    size = np.abs(slope).sum(axis=1).max() * dt
-    halvings = int(min(max(math.log2(size + 1e-9) + 1, 0), 30)) if size == size else 0
-    h, one = dt / 2**halvings, np.eye(len(slope))
-    a = slope * h
-    integral = h * (one + a @ (one + a @ (one + a / 4) / 3) / 2)
-    phi = one + slope @ integral
+    size, one = 0.0, np.zeros(slope.shape)
+    for i in range(len(slope)):
+        one[i, i], row = 1.0, 0.0
+        for j in range(len(slope)):
+            row += abs(slope[i, j])
+        size = max(size, row * dt)
+    halvings = int(min(max(math.log2(size + 1e-9) + 1, 0.0), 30.0))
+    h = dt / 2.0**halvings
+    series: FloatArray = one
+    for order in range(4, 1, -1):
+        series = _plus(one, h / order, slope @ series)
+    integral = _plus(np.zeros(slope.shape), h, series)
+    phi = _plus(one, 1.0, slope @ integral)
     for _ in range(halvings):
-        integral, phi = integral + phi @ integral, phi @ phi
+        integral, phi = _plus(integral, 1.0, phi @ integral), phi @ phi
     return phi, integral
+
+
+@kernel
+def _whitening(spread: FloatArray) -> FloatArray:
+    """Return the inverse of the lower Cholesky factor of a 2 × 2 covariance."""
+    a = math.sqrt(spread[0, 0])
+    b = spread[1, 0] / a
+    c = math.sqrt(max(spread[1, 1] - b * b, 1e-300))
+    inverse = np.zeros((2, 2))
+    inverse[0, 0], inverse[1, 0], inverse[1, 1] = 1 / a, -b / (a * c), 1 / c
+    return inverse
 
 
 @kernel
@@ -135,53 +192,63 @@ def kalman(
     """
     n, k, frames = x.size, fine.shape[1], out.shape[0]
     span = (fine.shape[0] - 1) // (frames - 1)
-    table, dt = np.zeros((moving + 2, n + k + sensitivity.shape[1])), h * span / 2
-    rates, earlier = np.zeros((n, table.shape[1])), np.zeros((n, table.shape[1]))
+    # Numba would compile a function anew for each literal that it is given.
+    width, dt, zero = n + k + sensitivity.shape[1], h * span / 2, 0 * n
+    table, earlier = np.zeros((moving + 2, width)), np.zeros((n, width))
+    # The variances of the inputs and of the parameters: at this frame, and over the step to it.
+    now, lately = np.empty(width - n), np.empty(width - n)
+    for j in range(len(drift)):
+        now[k + j] = lately[k + j] = drift[j] / dt
     for t in range(frames):
-        _run_at(slope_code, slope_m, x, fine[t * span], 1)
+        for j in range(k):
+            now[j], lately[j] = noise[t, j] ** 2, max(noise[t, j], noise[t - 1, j]) ** 2
+        _run_at(slope_code, slope_m, x, fine[t * span], zero + 1)
         for entry in range(places.shape[0]):
             value = slope_m[slope_result + moving + 2 + entry]
             table[places[entry, 0], places[entry, 1]] = value if math.isfinite(value) else 0.0
-        error = slope_m[slope_result + moving : slope_result + moving + 2].copy()
-        rates[:moving] = table[:moving]
+        rates = np.zeros((n, width))
+        _put(rates, zero, zero, table[:moving])
         if t:  # the step that has just been taken, with the mean of the slopes at its ends
-            mean = (rates + earlier) / 2
-            phi, integral = transition(np.ascontiguousarray(mean[:, :n]), dt)
-            forced = integral @ np.ascontiguousarray(mean[:, n:])
-            shaken = forced[:, :k] * np.maximum(noise[t], noise[t - 1])
-            strayed = forced[:, k:] * np.sqrt(drift / dt)
-            covariance = phi @ covariance @ phi.T + shaken @ shaken.T + strayed @ strayed.T
-            covariance += np.diag(wander)
-            sensitivity = phi @ sensitivity + forced[:, k:]
-        seen, direct = (
-            np.ascontiguousarray(table[moving:, :n]),
-            table[moving:, n : n + k] * noise[t],
-        )
-        loose = table[moving:, n + k :] * np.sqrt(drift / dt)
-        own = direct @ direct.T + loose @ loose.T
+            mean = _plus(rates, 0.5, _plus(earlier, -1.0, rates))
+            phi, integral = _transition(_block(mean, zero, n, zero, n), dt)
+            forced = integral @ _block(mean, zero, n, n, width)
+            covariance = _plus(phi @ covariance @ phi.T, 1.0, _spread(forced, lately))
+            for i in range(n):
+                covariance[i, i] += wander[i]
+            sensitivity = _plus(phi @ sensitivity, 1.0, _block(forced, zero, n, k, width - n))
+        seen = _block(table, moving, moving + 2, zero, n)
+        own = _spread(_block(table, moving, moving + 2, n, width), now)
         shared = covariance @ seen.T
-        spread = seen @ shared + own
-        a = math.sqrt(spread[0, 0])
-        b = spread[1, 0] / a
-        c = math.sqrt(max(spread[1, 1] - b * b, 1e-300))
-        whitening = np.array([[1 / a, 0.0], [-b / (a * c), 1 / c]])
-        weight = used[t] * min(1.0, clip / (np.linalg.norm(whitening @ error) + 1e-300))
-        gain = weight * shared @ (whitening.T @ whitening)
-        slopes = seen @ sensitivity + table[moving:, n + k :]
-        x -= gain @ error
-        kept = np.eye(n) - gain @ seen
-        covariance = kept @ covariance @ kept.T + gain @ own @ gain.T
-        sensitivity = sensitivity - gain @ slopes
-        out[t, :n, 0], out[t, :n, 1], out[t, :n, 2:4] = x, np.diag(covariance), gain
-        out[t, n:, 0], out[t, n:, 1], out[t, n:, 2:4], out[t, n:, 4:] = (
-            error,
-            weight,
-            whitening,
-            slopes,
+        whitening = _whitening(_plus(own, 1.0, seen @ shared))
+        first, second = slope_m[slope_result + moving], slope_m[slope_result + moving + 1]
+        size = math.hypot(
+            whitening[0, 0] * first, whitening[1, 0] * first + whitening[1, 1] * second
         )
-        earlier[:] = rates
-        if not np.isfinite(x).all():
-            out[t:] = math.nan
+        weight = used[t] * min(1.0, clip / (size + 1e-300))
+        gain = _plus(np.zeros((n, 2)), weight, shared @ (whitening.T @ whitening))
+        slopes = _plus(_block(table, moving, moving + 2, n + k, width), 1.0, seen @ sensitivity)
+        # Joseph's form, (I − gain·seen)·covariance·(I − gain·seen)ᵀ + gain·own·gainᵀ.
+        kept = _plus(covariance, -1.0, gain @ (seen @ covariance))
+        covariance = _plus(kept, 1.0, _plus(gain @ own, -1.0, kept @ seen.T) @ gain.T)
+        sensitivity, earlier, finite = _plus(sensitivity, -1.0, gain @ slopes), rates, True
+        for i in range(n):
+            x[i] -= gain[i, 0] * first + gain[i, 1] * second
+            out[t, i, 0], out[t, i, 1], finite = (
+                x[i],
+                covariance[i, i],
+                finite and math.isfinite(x[i]),
+            )
+        out[t, n, 0], out[t, n + 1, 0], out[t, n, 1], out[t, n + 1, 1] = (
+            first,
+            second,
+            weight,
+            weight,
+        )
+        _put(out[t], zero, zero + 2, gain)
+        _put(out[t], n, zero + 2, whitening)
+        _put(out[t], n, zero + 4, slopes)
+        if not finite:
+            out[t:].fill(math.nan)
             return
         if t + 1 < frames:
-            advance(code, m, result, x, moving, fine[t * span : (t + 1) * span + 1], h, 1)
+            advance(code, m, result, x, moving, fine[t * span : (t + 1) * span + 1], h, zero + 1)

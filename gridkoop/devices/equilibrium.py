@@ -152,7 +152,9 @@ def _least_squares(residuals: Program, x: FloatArray, given: FloatArray) -> Floa
         better = left < np.linalg.norm(step, axis=1, keepdims=True)
         moved = better.any(axis=1)
         x[busy[moved]] = trials[moved, better[moved].argmax(axis=1)]
-        busy = busy[moved & (np.abs(step).max(axis=1) > 1e-12)]
+        busy = busy[
+            moved & (np.abs(step).max(axis=1) > 1e-12) & ~(better[:, 0] & (left[:, 0] < 1e-13))
+        ]
         if not busy.size:
             break
     return np.where(np.abs(x) < 1e-14, 0.0, x)
