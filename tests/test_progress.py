@@ -138,3 +138,16 @@ def test_ctrl_c_ends_a_process_that_swallows_it():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=False)
     assert (done.returncode, done.stderr) == (130, b"Interrupted.\n")
+
+
+@posix
+def test_a_result_that_is_being_written_outlasts_one_ctrl_c(cli, monkeypatch):
+    def slowly(document):
+        signal.raise_signal(signal.SIGINT)
+        return "whole"
+
+    monkeypatch.setattr("gridkoop.cli.terminal.as_json", slowly)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    outcome = cli("cct smib --bus 1 -o result.json")
+    signal.signal(signal.SIGINT, before)
+    assert (outcome.status, Path("result.json").read_text()) == (0, "whole")

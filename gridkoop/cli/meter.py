@@ -42,7 +42,6 @@ class Meter:
     def cut(self, text: str) -> None:
         spare()
         self.cuts.append(text)
-        self.step("Interrupted. Keeping what is finished; Ctrl-C again discards it.")
 
     def count(self, what: str, done: float, total: float) -> None:
         now = self._clock()
@@ -73,6 +72,7 @@ def _bar(doing: str) -> Iterator[Show]:
         bars.TextColumn("{task.description}", markup=False),
     )
     with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        bar.console.show_cursor()  # an abrupt end would leave it hidden
         task = bar.add_task(doing, total=None)
         # Rich takes a full bar for the end of the work, and stops its clock.
         yield lambda text, part: bar.update(

@@ -9,6 +9,7 @@ from typer import Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
+from gridkoop.cli.interruption import abruptly
 from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import checked_outputs, deliver, tell
 from gridkoop.errors import GridkoopError
@@ -233,7 +234,7 @@ def modes(
     from gridkoop.report.modes import modes_document
 
     outputs = checked_outputs(output, [case, learned])
-    with progress("Linearising") as meter:
+    with progress("Linearising") as meter, abruptly():
         model = how.load(case)
         meter.step(f"Finding the modes of {len(model.states):,} states")
         model = model.without(trip) if trip else model

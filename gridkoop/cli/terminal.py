@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from gridkoop.cli.interruption import finishing
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.files import write_atomically
 from gridkoop.report.document import Document, Table, Text, as_csv, as_json, notes
@@ -67,10 +68,16 @@ def deliver(
 
     One that `cuts` say is incomplete replaces no whole one, and ends as the interruption would.
     """
-    if cuts:
-        blocks, data = [*notes(cuts), *document.blocks], document.data | {"interrupted": True}
-        deliver(replace(document, blocks=blocks, data=data), json, [*map(partial_name, outputs)])
-        raise KeyboardInterrupt
+    if not cuts:
+        with finishing():
+            _hand_over(document, json, outputs)
+        return
+    blocks, data = [*notes(cuts), *document.blocks], document.data | {"interrupted": True}
+    _hand_over(replace(document, blocks=blocks, data=data), json, [*map(partial_name, outputs)])
+    raise KeyboardInterrupt
+
+
+def _hand_over(document: Document, json: bool, outputs: Sequence[Path]) -> None:
     for path in outputs:
         if path.suffix.lower() == ".html":
             from gridkoop.report.page import as_html

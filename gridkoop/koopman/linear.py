@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.koopman.fitting.regression import Regression
@@ -41,7 +40,7 @@ class LinearModel:
     @cached_property
     def multipliers(self) -> ComplexArray:
         """The eigenvalues of the matrix, but for the zeros of one that is truncated."""
-        values = linalg.eigvals(self.matrix)
+        values = np.linalg.eigvals(self.matrix).astype(complex)  # unlike scipy, it lets Ctrl-C in
         values = values[np.abs(values) > 1e-9]
         return np.asarray(values[np.lexsort((-values.imag, -np.abs(values)))])
 
@@ -54,7 +53,7 @@ class LinearModel:
         """Left eigenvectors as rows, of unit mean square on the data, and right ones as columns."""
         from scipy.optimize import linear_sum_assignment
 
-        values, right = linalg.eig(self.matrix)
+        values, right = np.linalg.eig(self.matrix)
         left = np.linalg.pinv(right, rcond=1e-15)
         order = linear_sum_assignment(np.abs(self.multipliers[:, None] - values))[1]
         size = np.linalg.norm(self.factor @ left[order].T, axis=0) + 1e-300
