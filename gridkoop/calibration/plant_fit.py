@@ -9,7 +9,7 @@ import numpy as np
 from gridkoop.arrays import FloatArray
 from gridkoop.devices.unknowns import DRAWS, Unknowns
 from gridkoop.errors import GridkoopError
-from gridkoop.playback.evidence import Evidence
+from gridkoop.playback.innovations import Innovations
 from gridkoop.playback.player import Player
 
 UNFIT = 2.0  # the slow errors' variance over the noise's, beyond which a model does not fit
@@ -29,12 +29,12 @@ class PlantFit:
     fits: bool
 
 
-def _weights(evidence: Sequence[Evidence]) -> list[float]:
+def _weights(innovations: Sequence[Innovations]) -> list[float]:
     """Return what each record counts for. What the model cannot explain counts as slow noise."""
-    slow = [own.slow_variance() for own in evidence]
+    slow = [own.slow_variance() for own in innovations]
     return [
         1 / max(own.variance(), s if s > UNFIT * 0.75 else 0.0, 0.5)
-        for own, s in zip(evidence, slow, strict=True)
+        for own, s in zip(innovations, slow, strict=True)
     ]
 
 
@@ -43,39 +43,39 @@ def _descended(
     unknowns: Unknowns,
     prior: float,
     change: FloatArray,
-    known: list[Evidence] | None = None,
-) -> tuple[FloatArray, list[Evidence]]:
-    """Take Gauss-Newton steps from `change`, where the evidence may be `known`."""
-    evidence, gain = known or [Evidence.of(player, change) for player in players], np.inf
+    known: list[Innovations] | None = None,
+) -> tuple[FloatArray, list[Innovations]]:
+    """Take Gauss-Newton steps from `change`, where the innovations may be `known`."""
+    innovations, gain = known or [Innovations.of(player, change) for player in players], np.inf
     for _ in range(_ROUNDS):
-        weights = _weights(evidence)
+        weights = _weights(innovations)
         information = np.eye(len(change)) / prior**2 + sum(
-            w * e.design.T @ e.design for w, e in zip(weights, evidence, strict=True)
+            w * e.design.T @ e.design for w, e in zip(weights, innovations, strict=True)
         )
         pull = change / prior**2 + sum(
-            w * e.design.T @ e.errors.ravel() for w, e in zip(weights, evidence, strict=True)
+            w * e.design.T @ e.errors.ravel() for w, e in zip(weights, innovations, strict=True)
         )
         step = -np.linalg.solve(information, pull)
         earlier, gain = gain, -step @ pull
         if gain < 0.05 or earlier <= gain < 2:  # at a limit's corner the steps go round
             break
-        better = _shortened(players, evidence, weights, unknowns, change, step, prior)
+        better = _shortened(players, innovations, weights, unknowns, change, step, prior)
         if better is None:
             break
         try:
-            change, evidence = better, [Evidence.of(player, better) for player in players]
+            change, innovations = better, [Innovations.of(player, better) for player in players]
         except GridkoopError:
             break
-    return change, evidence
+    return change, innovations
 
 
-def _misfit(evidence: Sequence[Evidence]) -> float:
-    return float(np.mean([np.log(own.slow_variance()) for own in evidence]))
+def _misfit(innovations: Sequence[Innovations]) -> float:
+    return float(np.mean([np.log(own.slow_variance()) for own in innovations]))
 
 
 def _leaps(
     players: Sequence[Player],
-    evidence: Sequence[Evidence],
+    innovations: Sequence[Innovations],
     unknowns: Unknowns,
     change: FloatArray,
     prior: float,
@@ -84,7 +84,9 @@ def _leaps(
 
     A limit that the plant reaches and its model does not has no slope, so no step finds it.
     """
-    player, own = max(zip(players, evidence, strict=True), key=lambda pair: pair[1].slow_variance())
+    player, own = max(
+        zip(players, innovations, strict=True), key=lambda pair: pair[1].slow_variance()
+    )
     unseen = np.eye(len(change))[np.linalg.norm(own.design, axis=0) < 1]
     trials = np.concatenate([change[None], *(change + size * unseen for size in _LEAPS)])
     with np.errstate(all="ignore"):
@@ -100,28 +102,28 @@ def _leaps(
 
 
 def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> PlantFit:
-    first = [Evidence.of(player, np.zeros(unknowns.count)) for player in players]
-    change, evidence = _descended(players, unknowns, prior, np.zeros(unknowns.count), first)
+    first = [Innovations.of(player, np.zeros(unknowns.count)) for player in players]
+    change, innovations = _descended(players, unknowns, prior, np.zeros(unknowns.count), first)
     for _ in range(2):
-        before = _misfit(evidence)
-        if all(own.slow_variance() < UNFIT for own in evidence):
+        before = _misfit(innovations)
+        if all(own.slow_variance() < UNFIT for own in innovations):
             break
-        for start in _leaps(players, evidence, unknowns, change, prior):
+        for start in _leaps(players, innovations, unknowns, change, prior):
             with contextlib.suppress(GridkoopError):
                 other, its = _descended(players, unknowns, prior, start)
                 if _misfit(its) < before - 0.3:
-                    change, evidence = other, its
+                    change, innovations = other, its
                     break
-        if _misfit(evidence) == before:
+        if _misfit(innovations) == before:
             break
     mismatch = [
         (np.sqrt(a.slow_variance()), np.sqrt(b.slow_variance()))
-        for a, b in zip(first, evidence, strict=True)
+        for a, b in zip(first, innovations, strict=True)
     ]
-    fits = all(own.slow_variance() < UNFIT for own in evidence)
-    draws = _refitted(players, evidence, unknowns, change, prior)
+    fits = all(own.slow_variance() < UNFIT for own in innovations)
+    draws = _refitted(players, innovations, unknowns, change, prior)
     if not fits:  # the right parameters of a wrong model may be anywhere that the prior allows
-        share = 1 - UNFIT / max(own.slow_variance() for own in evidence)
+        share = 1 - UNFIT / max(own.slow_variance() for own in innovations)
         wider = draws + share * unknowns.random(2).permutation(unknowns.prior_draws(prior))
         draws = np.where(unknowns.physical(wider)[:, None], wider, draws)
     return PlantFit(change, draws, mismatch, fits)
@@ -129,7 +131,7 @@ def fit_plant(players: Sequence[Player], unknowns: Unknowns, prior: float) -> Pl
 
 def _shortened(
     players: Sequence[Player],
-    evidence: Sequence[Evidence],
+    innovations: Sequence[Innovations],
     weights: Sequence[float],
     unknowns: Unknowns,
     change: FloatArray,
@@ -147,7 +149,7 @@ def _shortened(
     with np.errstate(all="ignore"):
         costs = np.sum(trials**2, axis=1) / prior**2 + sum(
             w * np.sum(player.errors(trials, own.nominal) ** 2, axis=(0, 1))
-            for w, player, own in zip(weights, players, evidence, strict=True)
+            for w, player, own in zip(weights, players, innovations, strict=True)
         )
     # The step is from smoothed slopes, so its end is near the least cost and not quite at it.
     allowed = np.flatnonzero((costs[:-1] < costs[-1] + 1) & unknowns.physical(trials[:-1]))
@@ -160,7 +162,7 @@ def _shortened(
 
 def _refitted(
     players: Sequence[Player],
-    evidence: Sequence[Evidence],
+    innovations: Sequence[Innovations],
     unknowns: Unknowns,
     change: FloatArray,
     prior: float,
@@ -170,8 +172,8 @@ def _refitted(
     Parameters trade against each other along curved ridges. A draw from the linearisation leaves
     such a ridge, and a refit follows it.
     """
-    weights, random = _weights(evidence), unknowns.random(1)
-    designs = [w**0.5 * own.design for w, own in zip(weights, evidence, strict=True)]
+    weights, random = _weights(innovations), unknowns.random(1)
+    designs = [w**0.5 * own.design for w, own in zip(weights, innovations, strict=True)]
     inverse = np.linalg.inv(
         np.eye(len(change)) / prior**2 + sum(design.T @ design for design in designs)
     )
@@ -187,7 +189,9 @@ def _refitted(
                 .reshape(-1, DRAWS)
                 .T
                 @ design
-                for w, player, own, design in zip(weights, players, evidence, designs, strict=True)
+                for w, player, own, design in zip(
+                    weights, players, innovations, designs, strict=True
+                )
             )
             left = aims - (trials - change) / prior**2 - pulls
             size = np.einsum("mi,ij,mj->m", left, inverse, left)

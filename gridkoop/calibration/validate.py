@@ -12,7 +12,7 @@ from gridkoop.display import Plottable
 from gridkoop.errors import GridkoopError, listing, warn
 from gridkoop.grid.model import GridModel
 from gridkoop.parallel import each
-from gridkoop.playback.evidence import Evidence
+from gridkoop.playback.innovations import Innovations
 from gridkoop.playback.player import Player
 from gridkoop.playback.record import prepared
 from gridkoop.playback.takes import Take, takes_of
@@ -164,7 +164,7 @@ def _judged(model: GridModel, take: Take) -> tuple[dict[str, Any], Overlay | Non
                 "error_mw": np.sqrt(np.mean(gap.real**2)),
                 "error_mvar": np.sqrt(np.mean(gap.imag**2)),
             }
-        row |= _tested(Evidence.of(Player(plant, unknowns, record), nothing), unknowns)
+        row |= _tested(Innovations.of(Player(plant, unknowns, record), nothing), unknowns)
     except GridkoopError as error:
         row |= {"remark": str(error), "mismatch": np.inf if row["agrees"] is False else None}
     if row["agrees"] is False and (fault := wrong_wiring(plant, unknowns, take.phasors)):
@@ -172,16 +172,16 @@ def _judged(model: GridModel, take: Take) -> tuple[dict[str, Any], Overlay | Non
     return row, overlay
 
 
-def _tested(evidence: Evidence, unknowns: Unknowns) -> dict[str, Any]:
+def _tested(innovations: Innovations, unknowns: Unknowns) -> dict[str, Any]:
     """Test the errors along the parameters' own directions, and then for anything slow."""
     from scipy.stats import chi2
 
-    scale = np.sqrt(np.clip(evidence.fast_variance(), 0.5, 2.0))
-    errors, design = evidence.errors.ravel() / scale, evidence.design / scale
+    scale = np.sqrt(np.clip(innovations.fast_variance(), 0.5, 2.0))
+    errors, design = innovations.errors.ravel() / scale, innovations.design / scale
     left, sizes, _ = np.linalg.svd(design, full_matrices=False)
     left, sizes = left[:, sizes > 1], sizes[sizes > 1]
     along, tolerated = left.T @ errors, (_TOLERANCE * sizes) ** 2
-    sums = evidence.block_sums((errors - left @ along).reshape(-1, 2))
+    sums = innovations.block_sums((errors - left @ along).reshape(-1, 2))
     tests = (
         (np.sum(along**2 / (1 + tolerated)), max(len(along), 1)),
         (np.sum(sums**2) / 1.2, len(sums)),
@@ -190,7 +190,7 @@ def _tested(evidence: Evidence, unknowns: Unknowns) -> dict[str, Any]:
     found = {
         "agrees": bool(p_value > _SIGNIFICANT),
         "p_value": p_value,
-        "mismatch": np.sqrt(evidence.slow_variance()) / scale,
+        "mismatch": np.sqrt(innovations.slow_variance()) / scale,
     }
     if found["agrees"]:
         return found
@@ -198,7 +198,7 @@ def _tested(evidence: Evidence, unknowns: Unknowns) -> dict[str, Any]:
     # A change of over the whole value is no explanation.
     changes = np.clip(-pulls / weights, -1, 1.5)
     shares = -(2 * changes * pulls + changes**2 * weights) / max(
-        errors @ errors - 2 * evidence.frames, along @ along
+        errors @ errors - 2 * innovations.frames, along @ along
     )
     best = [k for k in np.argsort(-shares)[:_SUSPECTS] if shares[k] > max(0.5 * shares.max(), 0.1)]
     return found | {

@@ -1,4 +1,4 @@
-"""What a record says of a plant's parameters."""
+"""A plant's prediction errors on one record, and their slopes by its parameters."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ _OUTLIER = 5.0
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Innovations:
     """Standard `errors` (frames, 2), their `slopes` by the unknowns, and their filter's pass."""
 
     errors: FloatArray
@@ -22,7 +22,7 @@ class Evidence:
     block: int
 
     @staticmethod
-    def of(player: Player, change: FloatArray) -> "Evidence":
+    def of(player: Player, change: FloatArray) -> "Innovations":
         # Slopes from the raw phasors would take their noise for information.
         nominal = player.filtered(change, smoothed=True)
         with np.errstate(all="ignore"):
@@ -36,7 +36,7 @@ class Evidence:
         )
         weights = np.sqrt(np.minimum(1, _OUTLIER * typical / (sizes + 1e-300))) * used
         nominal = replace(nominal, weights=weights)
-        return Evidence(
+        return Innovations(
             errors * weights[:, None],
             nominal.slopes * weights[:, None, None],
             nominal,
