@@ -194,3 +194,17 @@ def test_channel_names_stay_text_in_the_page_the_figures_and_the_csv(cli):
     assert html.escape(names[0]) in page
     assert page.count("<img") == 5
     assert pd.read_csv("a.csv").strongest_in[0] == "'" + names[0]
+
+
+def test_the_modes_are_the_same_when_the_quick_svd_does_not_converge(monkeypatch):
+    t, quick = np.arange(300) / 30, np.linalg.svd
+
+    def failing(matrix, **options):
+        if options.get("compute_uv", True):
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return quick(matrix, **options)
+
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    modes = gk.assess(gk.Trajectory(t, np.exp(-0.3 * t) * np.sin(4 * t), ["power"])).modes
+    assert modes.frequency_hz.tolist() == pytest.approx([4 / (2 * np.pi)], rel=1e-4)
+    assert modes.damping_pct.tolist() == pytest.approx([30 / np.hypot(0.3, 4)], rel=1e-3)

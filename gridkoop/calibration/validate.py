@@ -18,6 +18,7 @@ from gridkoop.playback.record import prepared
 from gridkoop.playback.takes import Take, takes_of
 from gridkoop.playback.wiring import wrong_wiring
 from gridkoop.public import public
+from gridkoop.svd import thin_svd
 from gridkoop.system.model import Model
 
 COLUMNS = [
@@ -178,7 +179,7 @@ def _tested(innovations: Innovations, unknowns: Unknowns) -> dict[str, Any]:
 
     scale = np.sqrt(np.clip(innovations.fast_variance(), 0.5, 2.0))
     errors, design = innovations.errors.ravel() / scale, innovations.design / scale
-    left, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    left, sizes, _ = thin_svd(design)
     left, sizes = left[:, sizes > 1], sizes[sizes > 1]
     along, tolerated = left.T @ errors, (_TOLERANCE * sizes) ** 2
     sums = innovations.block_sums((errors - left @ along).reshape(-1, 2))

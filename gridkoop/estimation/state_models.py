@@ -10,6 +10,7 @@ from gridkoop.compiled.program import assemble
 from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.koopman.measurement_map import MeasurementMap
 from gridkoop.koopman.model import KoopmanModel
+from gridkoop.svd import thin_svd
 
 MAX_LINEAR = 2_000
 _PERSISTENCE = 10.0
@@ -191,7 +192,7 @@ class Lifted:
         while len(fresh) and len(basis) < len(change):
             for _ in range(2):
                 fresh = fresh - fresh @ basis.T @ basis
-            _, singular, directions = np.linalg.svd(fresh, full_matrices=False)
+            _, singular, directions = thin_svd(fresh)
             basis = np.vstack([basis, directions[singular > 1e-8]])
             fresh = directions[singular > 1e-8] @ change
         return min(len(basis), len(change))

@@ -4,6 +4,7 @@ import numbers
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 import gridkoop as gk
 
@@ -11,6 +12,15 @@ Matrix = NDArray[np.floating]
 
 _NEGLIGIBLE = 1e-11
 _LEAST_FOR_MEDIAN = 16
+
+
+def _svd(matrix: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Delayed signals are far from full rank, where numpy's method now and then fails."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        left, singular, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        return left, singular, right
 
 
 def from_increments(solution: Matrix) -> gk.Operator:
@@ -23,7 +33,7 @@ def penalised(data: gk.TrainingData, alpha: float | None) -> gk.Operator:
     Without an `alpha`, generalised cross-validation picks one.
     """
     steps = data.increments
-    left, singular, right = np.linalg.svd(steps.factor / steps.norms)
+    left, singular, right = _svd(steps.factor / steps.norms)
     projected = left.T @ steps.projected
     if alpha is None:
         totals = (projected**2).sum(axis=0) + np.diag(steps.leftover).clip(0)
@@ -57,7 +67,7 @@ def total(data: gk.TrainingData) -> gk.Operator:
     now, later = _stacked(data)
     # In units of each observable's own noise, which the residual of least squares shows.
     noise = np.maximum(np.sqrt(np.diag(steps.leftover).clip(0)), 1e-8 * steps.norms)
-    common = np.linalg.svd(np.hstack([now / noise, later / noise]))[0][:, : steps.rank]
+    common = _svd(np.hstack([now / noise, later / noise]))[0][:, : steps.rank]
     design, target = common.T @ now / steps.norms, common.T @ (later - now)
     solution = np.linalg.lstsq(design, target, rcond=1e-13)[0]
     return from_increments(solution / steps.norms[:, None])
@@ -70,7 +80,7 @@ def truncated(data: gk.TrainingData, order: int | None) -> gk.Operator:
     heavy damping that noise gives plain least squares.
     """
     now, later = _stacked(data)
-    common, singular, _ = np.linalg.svd(np.hstack([now, later]), full_matrices=False)
+    common, singular, _ = _svd(np.hstack([now, later]))
     rank = int((singular > _NEGLIGIBLE * singular[0]).sum())
     if order is None:
         own = np.linalg.svd(now, compute_uv=False)[: data.increments.rows]

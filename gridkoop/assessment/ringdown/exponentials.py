@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.svd import thin_svd
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,7 @@ class Fit:
 
     @cached_property
     def _solved(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        left, singular, right = np.linalg.svd(
-            np.hstack([self.waves, self.trend]), full_matrices=False
-        )
+        left, singular, right = thin_svd(np.hstack([self.waves, self.trend]))
         kept = singular > 1e-10 * singular[0]
         inverse = right[kept].T / singular[kept]
         return left[:, kept], inverse, inverse @ (left[:, kept].T @ self.y)

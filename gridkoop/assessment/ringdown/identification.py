@@ -17,6 +17,7 @@ from gridkoop.koopman.fit import estimate
 from gridkoop.koopman.fitting.runs import Run
 from gridkoop.koopman.fitting.training import TrainingData
 from gridkoop.registry import registry
+from gridkoop.svd import thin_svd
 from gridkoop.system.trajectory import Trajectory
 
 LEAST_SAMPLES = 16
@@ -53,7 +54,7 @@ def blank(signals: Even, low_hz: float) -> Fit:
 
 def identify(signals: Even, band: tuple[float, float]) -> Identified:
     whole = blank(signals, band[0])
-    _, singular, directions = np.linalg.svd(whole.residual, full_matrices=False)
+    _, singular, directions = thin_svd(whole.residual)
     times = signals.t[signals.valid]
     if singular[0] <= 1e-9 * np.linalg.norm(whole.y):
         return Identified([], times, whole.y, whole.y - whole.residual, math.nan, [])
