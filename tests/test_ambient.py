@@ -79,6 +79,19 @@ def test_a_short_ambient_record_says_so():
         )
 
 
+def test_a_few_cycles_that_modes_happen_to_fit_are_no_ringdown(case):
+    kundur = case("kundur")
+    result = gk.assess(randomly_loaded(kundur, 7, 10))
+    assert result.stretches.kind.tolist() == ["ambient"]
+    assert _of_kind(result, "ambient").frequency_hz.tolist() == pytest.approx(
+        sorted(kundur.modes().frequency_hz), rel=0.04
+    )
+    run = randomly_loaded(kundur, 16, 6)
+    short = gk.assess(gk.Trajectory(run.t[:3000], run.x[900:3900], run.names))
+    assert short.modes.empty
+    assert any("too short for ambient" in warning for warning in short.warnings)
+
+
 def test_each_event_and_the_noise_between_get_their_own_analysis():
     result = gk.assess(_with_ring(ambient(2, 10, MODES), 150, 400))
     assert result.stretches.kind.tolist() == ["ambient", "ringdown"] * 2 + ["ambient"]

@@ -20,7 +20,8 @@ from gridkoop.system.trajectory import Trajectory
 
 KINDS = ("quiet", "ambient", "ringdown", "sustained")
 _MOST_EVENTS = 10
-_EXACT = 0.999  # no fit to noise is this good
+_EXACT = 0.999  # no fit to many cycles of noise is this good
+_CHANCE_CYCLES = 20
 _ROUGH_DAMPING = 5.0  # points, of an ambient mode
 
 
@@ -153,9 +154,10 @@ class Search:
         """A record with no event rings from its start, or is ambient."""
         early, span = record.between(record.t[0], record.t[0] + 5 * LONG), float(np.ptp(record.t))
         ring = self._placed(early if len(early.t) > 600 else record, None)
-        if ring.quality > (_EXACT if span >= LEAST_SECONDS else 0.95 if span >= LONG else -1):
-            ambient = ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing)
-            if ambient:
+        chance = _may_fit_by_chance(ring, record, swing)
+        least = _EXACT if span >= LEAST_SECONDS else 0.95
+        if span < LONG or (ring.quality > least and not chance):
+            if chance or (ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing)):
                 self._mark("ambient", record.t[0], record.t[-1])
                 self.warnings.append(
                     _too_short(span)
@@ -241,6 +243,17 @@ def _is_still(part: FloatArray, swing: FloatArray) -> bool:
 def _is_steady(swing: FloatArray) -> bool:
     early, late = (float(np.mean(half**2)) for half in np.array_split(swing, 2))
     return 1 / 6 < late / (early + 1e-300) < 6
+
+
+def _may_fit_by_chance(ring: Ringdown, record: Even, swing: FloatArray) -> bool:
+    """Modes explain any few cycles of ambient swings, so those must hold most of the motion."""
+    if ring.found is None or not ring.found.modes:
+        return False
+    start, end = ring.window
+    power = np.einsum("ij,ij->i", swing, swing)
+    share = power[(record.t >= start) & (record.t <= end)].sum() / (power.sum() + 1e-300)
+    cycles = ring.found.modes[0]["frequency_hz"] * (end - start)
+    return bool(share < 0.5 and cycles < _CHANCE_CYCLES and _is_steady(swing))
 
 
 def _too_short(seconds: float) -> str:
