@@ -154,10 +154,9 @@ class Search:
         """A record with no event rings from its start, or is ambient."""
         early, span = record.between(record.t[0], record.t[0] + 5 * LONG), float(np.ptp(record.t))
         ring = self._placed(early if len(early.t) > 600 else record, None)
-        chance = _may_fit_by_chance(ring, record, swing)
         least = _EXACT if span >= LEAST_SECONDS else 0.95
-        if span < LONG or (ring.quality > least and not chance):
-            if chance or (ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing)):
+        if span < LONG or (ring.quality > least and not _may_fit_by_chance(ring, record, swing)):
+            if ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing):
                 self._mark("ambient", record.t[0], record.t[-1])
                 self.warnings.append(
                     _too_short(span)
