@@ -1,12 +1,16 @@
 """gridkoop's runs of the cases in ../shared/psse, and how far they are from other programs'."""
 
 import math
+import re
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import gridkoop as gk
+from gridkoop_devices.exciters.dc import EXDC2
 
 _OPEN = {"GENCLS": "101-102:1", "EXST1": "1-4:1", "EXAC1": "1-4:1", "ESST1A": "1-4:1"}
 _VREF_STEPS = {"STAB1": 0.027325, "PSS2A": 0.025378, "PSS2B": 0.025378}
@@ -20,8 +24,20 @@ def quietly(case, **options):
         return gk.load_case(case, **options)
 
 
+class ConstantCeiling(EXDC2):
+    """EXDC2 as ANDES has it."""
+
+    bus_fed = False
+
+
 def system(psse, name):
-    return quietly(next((psse / "systems" / name).glob("*.raw*")))
+    """Return a system in the form of ANDES's results, in which EXDC2's ceiling is constant."""
+    raw = next((psse / "systems" / name).glob("*.raw*"))
+    gk.register(devices={"EXDC2C": ConstantCeiling})
+    with tempfile.TemporaryDirectory() as folder:
+        dyr = Path(folder, f"{name}.dyr")
+        dyr.write_text(re.sub("'EXDC2 *'", "'EXDC2C'", raw.with_name(dyr.name).read_text()))
+        return quietly(raw, dynamics=dyr)
 
 
 def _event(name):
@@ -29,10 +45,12 @@ def _event(name):
         return gk.SetPointStep(1, "vref", _VREF_STEPS[name], 1.0)
     if name == "MULTIGEN":
         return gk.GeneratorTrip("102_SW", 1.0)
-    return gk.Trip("101-103" if name.startswith("REGCA1") else _OPEN.get(name, "101-102"), 1.0)
+    return gk.Trip(
+        "101-103" if name.startswith(("REGCA1", "MULTIGEN")) else _OPEN.get(name, "101-102"), 1.0
+    )
 
 
-def differences(folder):
+def differences(folder, changes=None):
     """Return the largest difference in each quantity, in degrees or pu."""
     if (folder / "psse.csv").exists():
         theirs, event, loads = (
@@ -44,6 +62,7 @@ def differences(folder):
         theirs, loads = pd.read_csv(folder / "openipsl.csv"), {"p": "current", "q": "impedance"}
         event = gk.Fault(4, 2.0, 0.15, impedance=1e-9j)
     model, t = gk.load_case(folder / "case.raw", loads=loads), theirs.t_s.to_numpy()
+    model = model.tuned(changes or {})
     ours = gk.simulate(model, t[-1], 0.005, events=[event], record=["*"]).to_frame()
     speed = 2 * math.pi * model.frequency_hz
     found = {}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gridkoop as gk
+from gridkoop.compiled.jit import kernel
 from gridkoop.network import cache
 from small_cases import SEXS, dyr, raw
 
@@ -116,3 +118,26 @@ def test_the_oldest_entries_make_room(monkeypatch):
     gk.load_case("case.raw")
     assert len(entries()) == 1
     assert entries() != before
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"),
+    [
+        ("*.nbi", lambda _: b""),
+        ("*.nbc", lambda b: b[:99]),
+        ("*.nbc", lambda b: b[:900] + bytes(99) + b[999:]),
+    ],
+)
+def test_a_damaged_kernel_is_compiled_again_and_written_anew(pattern, damage, monkeypatch):
+    Path("doubling.py").write_text("def doubled(x):\n    return 2 * x\n")
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+
+    def hits():
+        compiled = kernel(runpy.run_path("doubling.py", run_name="__main__")["doubled"])
+        assert compiled(21) == 42
+        return len(compiled.stats.cache_hits)
+
+    assert [hits(), hits()] == [0, 1]
+    (file,) = Path("__pycache__").glob(pattern)
+    file.write_bytes(damage(file.read_bytes()))
+    assert [hits(), hits()] == [0, 1]

@@ -50,6 +50,13 @@ RECORDS = {
         "UEL=1 VOS=1 TR=0 VIMAX=9 VIMIN=-9 TC=1 TB=5 TC1=0 TB1=0 KA=200 TA=0 VAMAX=90 VAMIN=-90 "
         "VRMAX=7 VRMIN=-6 KC=0 KF=.01 TF=1 KLR=0 ILR=3"
     ),
+    "EXDC2": "TR=.02 KA=20 TA=.02 TB=1 TC=1 VRMAX=5.2 VRMIN=-4 KE=1 TE=.8 KF=.07 TF=1.2 SWITCH=0 "
+    + NO_SATURATION,
+    "ESST4B": (
+        "TR=0 KPR=10 KIR=10 VRMAX=1 VRMIN=-.87 TA=.02 KPM=1 KIM=0 VMMAX=99 VMMIN=-99 KG=0 KP=6.5 "
+        "KI=0 VBMAX=0 KC=0 XL=0 THETAP=0"
+    ),
+    "TGOV1": "R=.05 T1=.5 VMAX=1 VMIN=0 T2=-2 T3=1 Dt=0",
     "SCRX": "TA_TB=.1 TB=10 K=100 TE=.05 EMIN=-4 EMAX=5 CSWITCH=1 RC_RFD=10",
 }
 
@@ -169,6 +176,8 @@ RESPONSES = {
             * lag(p["T6"])
         ),
     ),
+    # A negative lead, as of a water column.
+    "TGOV1": ("speed", "pm", lambda p: -lag(p["T1"]) * (1 - 2 * S) * lag(p["T3"]) / p["R"]),
     # No lag lies in this loop.
     "ESST1A": (
         "v",
@@ -260,6 +269,9 @@ def test_the_frequency_response_is_that_of_the_diagram(name):
         ("GGOV1", "Dm=0 Trate=150", {"speed": -0.03}, "pm", 1.5 * 1.5 * (1 - 0.2)),
         ("GGOV1", "Dm=0 db=.04", {"speed": -0.03}, "pm", 0.8),
         ("GGOV1", "Dm=0 Rselect=-1 Kigov=20", {"speed": -0.004}, "pm", 0.8 + 1.5 * 0.004 / 0.04),
+        ("EXDC2", "", {"v": 0.5}, "vr", 0.5 * 5.2),
+        ("EXDC2", "", {"v": 1.5}, "vr", 1.5 * -4),
+        ("ESST4B", "", {"v": 0.5}, "efd", 0.5 * 6.5),
         ("SCRX", "", {"ifd": -0.2}, "efd", 2),
     ],
 )
@@ -297,6 +309,48 @@ def test_a_non_windup_limit_lets_go_as_soon_as_its_input_turns():
     efd = run.columns(["efd_1"])[:, 0]
     assert efd[299] == pytest.approx(3)
     assert efd[302] < 2.9
+
+
+def test_the_integral_of_esst4b_stops_while_its_output_is_at_the_limit():
+    bench = Bench("ESST4B")
+    before = bench.start.copy()
+    before[bench.device.inputs.index("@v")] = 0.5
+    integral = bench.device.inputs.index("ESST4B.regulator")
+    assert bench.program(before[None])[0, integral] == 0
+    before[bench.device.inputs.index("@v")] = bench.start[bench.device.inputs.index("@v")] - 0.01
+    assert bench.program(before[None])[0, integral] == pytest.approx(10 * 0.01)
+
+
+def _converter_in_a_dip(rrpwr=99, iqr="999 -999", ramp="99 -99", vup=99, band="-.02 .02"):
+    dyr(
+        f"1 'REECB1' 1 0 0 0 0 0 .5 {vup} .02 {band} 2 1 -1 0 .02 1 -1 1.1 .9 0 .1 0 40 .02 {ramp}"
+        " 1.2 0 1.3 .02 /",
+        machine=f"1 'REGCA1' 1 0 .02 {rrpwr} .9 .4 1.22 1.2 .8 .4 -1.3 .02 0 {iqr} .7 /",
+    )
+    events = [gk.Fault(2, 0.05, 0.1, impedance=0.5j), gk.SetPointStep(1, "pref", 0.1, 0.2)]
+    return gk.simulate(gk.load_case(raw()), 0.4, events=events, record=["p_1", "q_1"]).x[:, -2:]
+
+
+@pytest.mark.parametrize(
+    "zeros", [{"rrpwr": 0}, {"iqr": "0 0"}, {"iqr": "-1 1"}, {"ramp": "0 0"}, {"vup": 0}]
+)
+def test_a_converter_s_limit_of_zero_is_no_limit(zeros):
+    free = _converter_in_a_dip()
+    assert np.ptp(free, axis=0).min() > 0.09
+    assert _converter_in_a_dip(**zeros) == pytest.approx(free, abs=1e-4)
+
+
+def test_a_lower_limit_that_is_given_by_its_size_is_taken_as_negative():
+    with pytest.warns(gk.GridkoopWarning, match="dbd1 is positive, and is taken as negative"):
+        assert _converter_in_a_dip(band=".02 .02") == pytest.approx(_converter_in_a_dip(), abs=1e-5)
+    with pytest.warns(gk.GridkoopWarning, match="Rclose is positive"):
+        power = Bench("GGOV1", "Tb=0 Tc=0 Tact=.05 Ka=0 Rclose=.05").driven("pm", 1.2, speed=0.03)
+    assert (power[-1] - power[-101]) / 0.2 == pytest.approx(1.5 * -0.05, rel=0.02)
+
+
+def test_equal_limits_are_warned_of():
+    with pytest.warns(gk.GridkoopWarning, match="velocity cannot move"):
+        Bench("GGOV1", "Ropen=0 Rclose=0")
 
 
 def test_every_parameter_says_what_it_is():

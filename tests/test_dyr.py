@@ -79,6 +79,23 @@ def test_unknown_models_are_one_error_or_are_named_in_every_result(cli):
 
 
 @pytest.mark.parametrize(
+    ("record", "named"),
+    [
+        ("'LINK 1' 'CDC4T' 5 15\n 0.05 /", r"CDC4T \(1, at 'LINK 1'\)"),
+        ("STATCOM, 'CSTCNT', 1 2 /", r"CSTCNT \(1, at 'STATCOM'\)"),
+        ("'DC A' 'USRDCL' 'MYLINE' 18 1 0 /", "USRDCL:MYLINE"),
+    ],
+)
+def test_a_record_that_is_keyed_by_a_name_is_an_unknown_model_like_any(record, named):
+    dyr(record, EXCITER)
+    with pytest.raises(gk.GridkoopError, match=named):
+        gk.load_case(raw())
+    for case in ("case.raw", "case.dyr"):
+        with pytest.warns(gk.GridkoopWarning, match="without the unknown models"):
+            assert "SEXS.K_1" in gk.load_case(case, skip_unknown=True).parameters()
+
+
+@pytest.mark.parametrize(
     ("records", "message"),
     [
         (

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gridkoop as gk
-from gridkoop.casefiles.parser import parse
+from gridkoop.lifting.parser import parse
 from manual import example
 
 x, y = sympy.symbols("x y")

@@ -188,7 +188,7 @@ def test_a_faulty_raw_file_is_refused_with_its_place(sections, message):
 def test_other_revisions_short_files_and_large_ones_are_refused(monkeypatch):
     text = raw().read_text()
     for changed, message in (
-        (text.replace(", 33,", ", 26,"), "revision 26"),
+        (text.replace(", 33,", ", 37,"), "revision 37"),
         (text[: text.index("2,3,'B'")], "cut short"),
     ):
         Path("bad.raw").write_text(changed)

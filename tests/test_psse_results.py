@@ -1,6 +1,7 @@
 """Detailed models against PSS/E, OpenIPSL and ANDES, on other people's files."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -10,6 +11,7 @@ import pytest
 import gridkoop as gk
 import psse_results as results
 from gridkoop_networks.raw.reader import read_raw
+from power_flows import assert_power_flow
 
 ALONE = ["GENROU", "GENROU_NO_SAT", "GENROE", "GENSAL", "GENSAE", "LOAD_CONST_P", "LOAD_CONST_I"]
 CONTROLLED = [
@@ -34,6 +36,8 @@ CONTROLLED = [
 DEGREES = {f"models/{name}": 0.01 for name in ALONE} | {f"models/{n}": 0.05 for n in CONTROLLED}
 DEGREES |= {f"models_openipsl/{name}": 0.01 for name in ("GENROU", "GENSAL")}
 DEGREES |= {f"models_openipsl/{n}": 0.05 for n in ("IEEET1", "SCRX", "ESST4B", "IEEEG1", "HYGOV")}
+DEGREES |= {f"more_models/{n}": 0.05 for n in ("GGOV1", "ESST1A_FIELD_LIMIT", "IEEEST_NEGATIVE_A5")}
+DEGREES |= {"more_models/MULTIGEN_LINE_TRIP": 0.05}
 # These two miss the 0.05° that is aimed at; docs/devices.md says by how much.
 DEGREES |= {"models/GENCLS": 0.07, "models_openipsl/EXST1": 0.06}
 
@@ -48,8 +52,55 @@ def system(psse):
 def test_a_model_follows_the_other_program(psse, folder):
     found = results.differences(psse / folder)
     allowed = {"delta": DEGREES[folder], "va": DEGREES[folder], "vm": 5e-4, "efd": 0.05, "ve": 0.05}
+    allowed |= {"pm": 5e-4, "vs": 1e-4} if folder.startswith("more_models") else {}
     assert found.keys() & allowed.keys()
     assert all(found[name] < allowed[name] for name in found.keys() & allowed.keys()), found
+
+
+@pytest.mark.filterwarnings("ignore:.*far above its MBASE")
+def test_the_reactive_power_after_the_line_trip_differs_by_the_power_that_psse_leaves_unbalanced(
+    psse,
+):
+    folder = psse / "more_models/MULTIGEN_LINE_TRIP"
+    theirs = pd.read_csv(folder / "psse.csv")
+    change = theirs.tail(20).mean() - theirs.iloc[0]
+    # The network is lossless, and the gas turbines have one droop on 17,670 MVA.
+    load = 47 * 2 * change.vm_104_pu / theirs.vm_104_pu[0]
+    generation = change.p_102_RG_pu * 17_670 / 5_451 + change.p_102_SH_pu
+    assert generation < 0.65 * load
+    # Damping that supplies the rest gives their speed, and through the stabiliser their Q.
+    damping = (load - generation) / -change.dw_102_EG_pu / 192.3
+    units = ("EG", "ND", "RG", "SG", "SH", "WG")
+    found = results.differences(folder, {f"D_102_{unit}": damping for unit in units})
+    assert found["q"] < 0.003 < 0.015 < results.differences(folder)["q"]
+
+
+@pytest.mark.parametrize("name", ["wecc240_remote", "wecc179_admittance_loads"])
+def test_a_public_file_with_no_solution_meets_the_conditions_of_one(psse, name):
+    assert_power_flow(psse / f"more_systems/unsolved/{name}.raw")
+
+
+def test_a_file_of_revision_23_returns_to_its_stored_voltages_and_is_found_unstable(psse):
+    file = psse / "more_systems/ieee145_v23/ieee145_v23.raw"
+    stored, solved = read_raw(file).buses, gk.read_network(file).res_bus
+    assert np.abs(solved.vm_pu - [stored[bus].vm for bus in solved.index]).max() < 5e-5
+    assert np.abs(solved.va_degree - [stored[bus].va_degree for bus in solved.index]).max() < 0.02
+    # Every machine is on 100 MVA, so that the largest start with their rotors near 90° ahead.
+    model = results.quietly(file)
+    with pytest.warns(gk.GridkoopWarning, match="operating point is unstable"):
+        assert gk.clearing_time(model, 7).status == "unstable with no fault"
+
+
+def test_every_raw_file_is_recognised_without_its_revision(psse):
+    for file in sorted((psse / "raw").glob("*.raw")):
+        lines = file.read_text(errors="replace").split("\n")
+        at = next(k for k, line in enumerate(lines) if not line.startswith("@!"))
+        stated = read_raw(file)
+        lines[at] = f"0, {stated.base_mva}"
+        Path("bare.raw").write_text("\n".join(lines))
+        bare = read_raw(Path("bare.raw"))
+        for part in ("buses", "loads", "shunts", "generators", "lines", "transformers", "held"):
+            assert getattr(bare, part) == getattr(stated, part), (file.name, part)
 
 
 def test_every_raw_file_returns_to_its_stored_voltages(psse):

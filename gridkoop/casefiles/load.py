@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridkoop.casefiles.lone import stand_in_net
-from gridkoop.casefiles.networks import Edits, dynamics_beside, solved_network
-from gridkoop.casefiles.parser import parse
+from gridkoop.casefiles.networks import Edits, dynamics_beside, require_dynamics, solved_network
 from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, Calibrated, CaseFile, Study, read_case_file
 from gridkoop.devices.plant import MachineChoice
 from gridkoop.devices.unknowns import DRAWS
@@ -19,6 +18,7 @@ from gridkoop.errors import GridkoopError, warn
 from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
 from gridkoop.grid.build import GridOptions, grid_model, with_options
 from gridkoop.grid.model import GridModel
+from gridkoop.lifting.parser import parse
 from gridkoop.network.cache import solved
 from gridkoop.network.loads import LoadChoice
 from gridkoop.options import split_options
@@ -123,7 +123,9 @@ def _load(
         return grid_model(flow, None, "index", replace(chosen, dynamics=path))
     if _is_network(path):
         named = replace(chosen, dynamics=chosen.dynamics or dynamics_beside(path))
-        model = grid_model(solved_network(path.name, path.parent, Edits()), None, "index", named)
+        flow = solved_network(path.name, path.parent, Edits())
+        require_dynamics(path, flow, named.dynamics or named.typical)
+        model = grid_model(flow, None, "index", named)
         model.name = Path(path.name.removesuffix(".gz")).stem
         return model
     try:
@@ -216,7 +218,8 @@ def _from_network(case: CaseFile, folder: Path, chosen: GridOptions) -> Model:
         and Path(str(case.network)).suffix.lower() not in ("", ".json")
     ):
         chosen = replace(chosen, dynamics=dynamics_beside(folder / str(case.network)))
-    return grid_model(flow, machines, case.bus_ids, chosen)
+        require_dynamics(folder / str(case.network), flow, chosen.dynamics or chosen.typical)
+    return grid_model(flow, machines, case.bus_ids, chosen, stored=True)
 
 
 def _scenario(study: Study, model: Model) -> Scenario:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.devices.dyr import read_dyr
-from gridkoop.errors import positive
+from gridkoop.errors import GridkoopError, positive
 
 _OUTPUT = 0.5  # of the rating, until a record says otherwise
 
@@ -15,7 +15,9 @@ def stand_in_net(path: Path, mva: float | None, kv: float | None, hz: float | No
 
     rating, base = positive("mva", mva or 100.0), positive("kv", kv or 1.0)
     net = pp.create_empty_network(path.stem, positive("hz", hz or 60.0))
-    units = list(dict.fromkeys((int(record.bus), record.unit) for record in read_dyr(path).records))
+    records = [record for record in read_dyr(path).records if record.bus.isdigit()]
+    if not (units := list(dict.fromkeys((int(record.bus), record.unit) for record in records))):
+        raise GridkoopError(f"{path.name} holds no record of a generator.")
     buses = sorted({bus for bus, _ in units})
     pp.create_buses(net, len(buses) + 1, base, index=[*buses, buses[-1] + 1])
     pp.create_ext_grid(net, buses[-1] + 1)

@@ -27,7 +27,7 @@ def read_network(path: PathLike) -> Any:
     Parameters
     ----------
     path : str or path
-        A PSS/E raw file of revision 29 to 35 (also as ``.gz``), a MATPOWER case, pandapower's
+        A PSS/E raw file of revision 23 to 36 (also as ``.gz``), a MATPOWER case, pandapower's
         JSON, or a plugin's format.
 
     Returns
@@ -126,7 +126,23 @@ def _built_in(name: str) -> Any:
         return builders[name]()
 
 
+def _own_dyr(path: Path) -> Path:
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix(".dyr")
+
+
 def dynamics_beside(path: Path) -> Path | None:
     """Return the dyr file that has a network file's stem, if there is one."""
-    bare = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    return next((f for f in map(bare.with_suffix, (".dyr", ".DYR")) if f.is_file()), None)
+    return next((f for f in map(_own_dyr(path).with_suffix, (".dyr", ".DYR")) if f.is_file()), None)
+
+
+def require_dynamics(path: Path, flow: PowerFlow, given: object) -> None:
+    """Refuse a network's file that has generators, if no data on them was `given`."""
+    if given or not any(s.identified or s.table == "gen" for s in flow.sources):
+        return
+    others = sorted(f.name for f in path.absolute().parent.glob("*.[dD][yY][rR]"))
+    raise GridkoopError(
+        f"No machine data for the generators of {path.name}: there is no dyr file "
+        f"{_own_dyr(path).name} beside it{f' (there is {listing(others, 4)})' * bool(others)}. "
+        "Name one (dynamics=, or --dynamics), or ask for typical values (typical=True, or "
+        "--typical)."
+    )

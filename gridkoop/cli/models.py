@@ -15,7 +15,7 @@ from gridkoop.cli.terminal import checked_outputs, deliver, tell
 from gridkoop.errors import GridkoopError
 from gridkoop.files import write_atomically
 from gridkoop.registry import registry
-from gridkoop.report.document import Block, Document, Table, as_csv
+from gridkoop.report.document import Block, Document, Table, Text, as_csv
 
 if TYPE_CHECKING:
     from gridkoop.system.events import Event
@@ -210,8 +210,9 @@ def simulate(
         deliver(document, json, outputs)
         return
     sys.stdout.write(as_csv(document.sheet))
-    for line in (f"Simulated {' and '.join(what)}.", *(f"Note: {note}" for note in run.notes)):
-        tell(line)
+    for block in document.blocks:
+        if isinstance(block, Text) and block.brief:
+            tell("Note: " * (block.kind == "note") + block.text)
 
 
 def modes(

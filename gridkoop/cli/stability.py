@@ -79,7 +79,8 @@ def screen(
         Path | None,
         Option(
             metavar="FILE",
-            help="A table with columns bus and trip.  [default: every line, at each end]",
+            help="A table with columns bus, trip and optionally impedance.  "
+            "[default: every line, at each end]",
         ),
     ] = None,
     learned: o.Learned = None,
@@ -105,6 +106,7 @@ def screen(
     """Rank contingencies by clearing time. Run it again to resume."""
     import gridkoop as gk
     from gridkoop.report.stability import screen_document
+    from gridkoop.stability.screening import FAILED
 
     outputs = checked_outputs(output, [case, contingencies, journal, learned])
     journal = journal or _journal_folder()
@@ -123,6 +125,8 @@ def screen(
             scan_ms=scan_ms,
         )
     deliver(screen_document(model.name, table), json, outputs)
+    if (table.status == FAILED).all():
+        raise GridkoopError(f"No contingency could be screened. The first: {table.reason[0]}")
 
 
 def region(

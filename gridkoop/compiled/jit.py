@@ -1,5 +1,6 @@
 """The one way in which gridkoop compiles a function."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -9,10 +10,12 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from gridkoop.compiled.cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Numba's cache notices changes only in a function's own file, and kernels take code from these.
-_SHARED = ("opcodes", "vectors", "linear_maps", "fixed_point", "kernels")
+_SHARED = ("opcodes", "vectors", "linear_maps", "fixed_point", "kernels", "cache")
 _EDITION = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
 ).hexdigest()[:8]
@@ -22,10 +25,10 @@ def kernel(function: F, **more: bool) -> F:
     """Compile `function` on first use, cached on disk, free of the GIL, with IEEE division."""
     options = {"nogil": True, "error_model": "numpy", **more}
     function.__qualname__ += f"_{_EDITION}"
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable folder for the cache
-        return cast(F, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):  # no writable folder for the cache
+        compiled._cache = KernelCache(function)
+    return cast(F, compiled)
 
 
 def lean_kernel(function: F) -> F:

@@ -100,14 +100,17 @@ class Diagram:
             return signal
         return switches.limit(signal, *self._bounds(name, signal, low, high))
 
+    def _slack(self, name: str) -> tuple[str, str]:
+        return f"{self._prefix}{name}:below", f"{self._prefix}{name}:above"
+
+    def _widened(self, name: str, low: Signal, high: Signal) -> tuple[Any, Any]:
+        below, above = map(sympy.Symbol, self._slack(name))
+        return -sympy.oo if low is None else low - below, sympy.oo if high is None else high + above
+
     def _bounds(self, name: str, signal: Signal, low: Signal, high: Signal) -> tuple[Any, Any]:
-        slack = f"{self._prefix}{name}:below", f"{self._prefix}{name}:above"
+        slack, bounds = self._slack(name), self._widened(name, low, high)
         if any(other.slack == slack for other in self.limits):
             raise GridkoopError(f"two of its limits are named {name}.")
-        bounds = (
-            -sympy.oo if low is None else low - sympy.Symbol(slack[0]),
-            sympy.oo if high is None else high + sympy.Symbol(slack[1]),
-        )
         self.limits.append(Limit(name, sympy.sympify(signal, strict=True), bounds, slack))
         return bounds
 
@@ -189,10 +192,30 @@ class Diagram:
         return x + sum(b * y for b, y in ((b1, slope), (b2, curvature)) if not self.is_zero(b))
 
     def pi(
-        self, name: str, error: Signal, kp: Any, ki: Any, low: Signal = None, high: Signal = None
+        self,
+        name: str,
+        error: Signal,
+        kp: Any,
+        ki: Any,
+        low: Signal = None,
+        high: Signal = None,
+        *,
+        freeze: bool = False,
     ) -> Signal:
-        """kp + ki/s. Its integral and its output are both held within the bounds."""
-        integral = 0 if self.is_zero(ki) else self.integrator(name, ki * error, low, high)
+        """kp + ki/s. Its integral and its output are both held within the bounds.
+
+        With `freeze`, the integral also stops while the output is at a bound, as in IEEE 421.5.
+        """
+        if self.is_zero(ki):
+            return self.limit(f"{name}_output", kp * error, low, high)
+        rate = ki * error
+        if freeze:
+            # It slows down just before the bound, because a hard stop would chatter along it.
+            wanted, (below, above) = kp * error + self.state(name), self._widened(name, low, high)
+            fall = below if low is None else switches.lesser((below - wanted) / _FOLLOWING, 0)
+            rise = above if high is None else switches.greater((above - wanted) / _FOLLOWING, 0)
+            rate = switches.limit(rate, fall, rise)
+        integral = self.integrator(name, rate, low, high)
         return self.limit(f"{name}_output", kp * error + integral, low, high)
 
     def dead_band(self, signal: Signal, low: Any, high: Any) -> Signal:

@@ -12,6 +12,7 @@ MAX_BYTES = 100_000_000
 MAX_FIELDS = 2_000
 _TOKEN = re.compile(r"""['‘’][^'‘’]*['‘’]|["“”][^"“”]*["“”]|@!|[,/]|[^\s,/'"‘’“”]+|\S""")
 _OPENING = re.compile(r"""\s*[+-]?\d+[\s,]*['"]\s*[A-Za-z]""")
+_NAMED_OPENING = re.compile(r"""\s*['"][^'"]*['"][\s,]*['"]\s*[A-Za-z]""")
 _QUOTES = "'\"‘’“”"
 
 
@@ -23,10 +24,17 @@ class Field:
     line: int
     span: tuple[int, int]
 
+    @property
+    def quoted(self) -> bool:
+        return self.span[1] - self.span[0] > len(self.text)
+
 
 @dataclass(frozen=True)
 class Record:
-    """One model of one unit. `place` starts an error."""
+    """One model of one unit. `place` starts an error.
+
+    The `bus` of a DC line's or a FACTS device's model is that device's name, in quotes.
+    """
 
     bus: str
     model: str
@@ -50,19 +58,18 @@ def read_dyr(path: PathLike) -> Dyr:
         if len(words) > 1 and words[1].lower() in ("toggle", "toggler", "fault", "alter"):
             events += 1
             continue
-        if (
-            len(words) < 2
-            or not re.fullmatch(r"[+-]?[0-9]{1,9}", words[0])
-            or not words[1][:1].isalpha()
-        ):
+        numbered = re.fullmatch(r"[+-]?[0-9]{1,9}", words[0])
+        if len(words) < 2 or not words[1][:1].isalpha() or not (numbered or fields[1].quoted):
             raise GridkoopError(
                 f"{place}: a record starts with a bus number and a model's name, as in "
                 f"101 'GENROU' 1, not with {' '.join(words)[:40]!r}."
             )
         model, unit = words[1].upper(), words[2].upper() if len(words) > 2 else "1"
-        if model.startswith("USR") and len(words) > 3:
-            model = f"{model}:{words[3].upper()}"
-        records.append(Record(str(abs(int(words[0]))), model, unit, (*fields[3:],), place))
+        # A user-written model's own name comes next, or after an id of at most two characters.
+        if model.startswith("USR") and (own := [word for word in words[2:] if len(word) > 2]):
+            model = f"{model}:{own[0].upper()}"
+        bus = str(abs(int(words[0]))) if numbered else f"'{words[0][:40]}'"
+        records.append(Record(bus, model, unit, (*fields[3:],), place))
     if not records:
         raise GridkoopError(f"{name} holds no record of a model.")
     notes = [f"{name}: {events} record(s) of switching events are not applied."] * bool(events)
@@ -75,7 +82,7 @@ def _statements(text: str, name: str) -> Iterator[list[Field]]:
     after_comma = interrupted = commented_out = False
     for number, line in enumerate(text.split("\n")):
         start = line.lstrip(" \t\ufeff")
-        if _OPENING.match(line):
+        if _OPENING.match(line) or ((interrupted or commented_out) and _NAMED_OPENING.match(line)):
             if fields and interrupted:  # the comment's slashes were its end as well
                 yield fields
                 fields = []
@@ -87,7 +94,8 @@ def _statements(text: str, name: str) -> Iterator[list[Field]]:
         if start.startswith(("//", "@!", "#")) or (start.startswith("/") and not fields):
             interrupted = start.startswith("/")
             bare = start.lstrip("/")
-            commented_out = not fields and bool(_OPENING.match(bare)) and "/" not in bare
+            opens = _OPENING.match(bare) or _NAMED_OPENING.match(bare)
+            commented_out = not fields and bool(opens) and "/" not in bare
             continue
         if commented_out:
             commented_out = "/" not in line

@@ -113,6 +113,9 @@ class _Problem:
     def _widen(self, start: Start, triples: FloatArray) -> None:
         said = False
         for limit, (value, low, high) in zip(self._device.limits, triples.tolist(), strict=True):
+            if low == high and abs(value - low) <= _BEYOND:
+                kind = f"{limit.name} cannot move, as its upper and lower limits are equal"
+                start.faults.append((self._device.name, kind, f"{low + 0:.4g}"))
             for slack, bound, excess in zip(
                 limit.slack, (low, high), (low - value, value - high), strict=True
             ):

@@ -1,6 +1,8 @@
 """A `Machine` plugin as a generator among the devices. Its set points become ports."""
 
+import contextlib
 import functools
+import inspect
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -92,3 +94,15 @@ def find_machine(text: str) -> MachineModel:
 @functools.cache
 def _machine(entry: Entry, text: str, options: tuple[tuple[str, Any], ...]) -> MachineModel:
     return MachineModel(text, entry.make(Machine, **dict(options)), entry.plugin)
+
+
+def machine_columns() -> list[str]:
+    """Return the parameters of every registered machine, with and without each of its switches."""
+    names: list[str] = []
+    for entry in registry().entries["machines"].values():
+        options = inspect.signature(entry.factory).parameters.values()
+        switches = [((p.name, not p.default),) for p in options if isinstance(p.default, bool)]
+        for chosen in ((), *switches):
+            with contextlib.suppress(GridkoopError):  # a faulty plugin is blamed when it is used
+                names += _machine(entry, entry.name, chosen).machine.parameters
+    return list(dict.fromkeys(names))

@@ -57,6 +57,10 @@ def match(
         if (model := models[record.model]) is None:
             # A load's or a relay's model may share its bus and id with an idle generator.
             unknown[record.model].append(record.bus)
+        elif not record.bus.isdigit():
+            raise GridkoopError(
+                f"{record.place}: {record.model} is at {record.bus}, and must be at a bus number."
+            )
         elif not here:
             missing.append(f"{record.model} at {record.bus} id {record.unit}")
         elif not live:
@@ -74,7 +78,8 @@ def match(
     found.units = {s: [own[r] for r in ROLES if r in own] for s, own in slots.items()}
     if unknown:
         each = "; ".join(
-            f"{model[:40]} ({len(buses)}, at bus {listing(dict.fromkeys(buses), 8)})"
+            f"{model[:40]} ({len(buses)}, at {'bus ' * buses[0].isdigit()}"
+            f"{listing(dict.fromkeys(buses), 8)})"
             for model, buses in sorted(unknown.items())[:200]
         )
         if not skip_unknown:

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from gridkoop.devices.columns import unused_columns
 from gridkoop.devices.headings import column_key, is_unit, unit_factor
+from gridkoop.devices.machine_type import machine_columns
 from gridkoop.errors import GridkoopError, listing
 from gridkoop.network.topology import label
 from gridkoop.recordings.tables import read_cells
@@ -17,6 +19,9 @@ from gridkoop.recordings.tables import read_cells
 _TRUE, _FALSE = ("true", "yes", "1", "wahr", "y"), ("false", "no", "0", "falsch", "n")
 _BLANK = ("", "-", "--", "–", "—", "?", "nan", "na", "n/a", "#n/a", "null", "none")
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|summe?|mean|average|min|max)\W*")
+_OF_MACHINES = ("bus", "name", "gen", "model", "exciter", "governor", "in_service", "sn_mva")
+#: What a machine's data sheet also has, and no bundled model of a machine table uses.
+_OF_DATA_SHEETS = "xq1 xd2 xq2 xl ra x2 x0 Td02 Tq02 S10 S12 P Q V pg qg vg pmax pmin qmax qmin pf"
 
 Lines = list[tuple[int, Sequence[Any]]]
 
@@ -46,12 +51,16 @@ class Row:
         value = self.cells.get(column_key(column))
         return None if value is None else label(value)
 
-    def number(self, column: str) -> float | None:
-        heading, value = self._heading(column), self.cells.get(column_key(column))
-        if value is None:
-            return None
-        if (factor := unit_factor(heading)) is None:
+    def unit_factor(self, column: str) -> float:
+        if (factor := unit_factor(heading := self._heading(column))) is None:
             raise GridkoopError(f"{self.place}: convert '{heading}' to pu, s or MVA.")
+        return factor
+
+    def number(self, column: str) -> float | None:
+        self._heading(column)
+        if (value := self.cells.get(column_key(column))) is None:
+            return None
+        factor = self.unit_factor(column)
         try:
             number = float(
                 unicodedata.normalize("NFKC", value) if isinstance(value, str) else value
@@ -76,11 +85,14 @@ class Table:
     warnings: tuple[str, ...] = ()
 
 
-def read_rows(table: Any, what: str) -> Table:
-    """Return the rows of a DataFrame, of a list of mappings, or of a file."""
+def read_rows(
+    table: Any, what: str, read: Collection[str], harmless: Collection[str], stored: bool = False
+) -> Table:
+    """Return the rows of a DataFrame, of a list of mappings, or of a file.
+
+    The other arguments say which columns it may have, as in `unused_columns`.
+    """
     notes: list[str] = []
-    if table is None:
-        return Table([])
     if isinstance(table, str | os.PathLike):
         source, (cells, notes) = Path(table).name, read_cells(table)
         headings, lines = _under_headings(cells, source, notes)
@@ -97,7 +109,8 @@ def read_rows(table: Any, what: str) -> Table:
         }
         if filled:
             rows.append(Row(f"{source}, row {number}", filled, tuple(headings)))
-    return Table(rows, tuple(f"{source}: {note}" for note in notes))
+    unused, warnings = unused_columns(source, headings, read, harmless, stored)
+    return Table(rows, (*(f"{source}: {note}" for note in notes), *unused), (*warnings,))
 
 
 def _in_memory(table: Any, what: str) -> tuple[list[str], Lines]:
@@ -158,9 +171,12 @@ def _under_headings(lines: Lines, source: str, notes: list[str]) -> tuple[list[s
     return headings, body
 
 
-def machine_table(table: Any, buses: Collection[str]) -> Table:
+def machine_table(table: Any, buses: Collection[str], stored: bool) -> Table:
     """Return a table of machines, less the totals and remarks below it, which name no bus."""
-    read = read_rows(table, "machine table")
+    if table is None:
+        return Table([])
+    columns = (*_OF_MACHINES, *machine_columns())
+    read = read_rows(table, "machine table", columns, _OF_DATA_SHEETS.split(), stored)
     rows, notes = list(read.rows), list(read.notes)
     while len(rows) > 1 and rows[-1].text("bus") not in buses and _is_footer(rows[-1]):
         notes.append(f"{rows.pop().place} is a total or a remark, and was skipped.")
@@ -171,7 +187,7 @@ def machine_table(table: Any, buses: Collection[str]) -> Table:
                 f"The machine data is taken to be on 100 MVA. If '{like[0]}' is its base, name "
                 "that column sn_mva."
             )
-            return Table(rows, tuple(notes), (warning,))
+            return Table(rows, tuple(notes), (warning, *read.warnings))
     return replace(read, rows=rows, notes=tuple(notes))
 
 

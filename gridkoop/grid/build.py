@@ -145,12 +145,13 @@ def grid_model(
     options: GridOptions,
     plain: bool = False,
     channels: Sequence[str] = CHANNELS,
+    stored: bool = False,
 ) -> GridModel:
     for channel in channels:
         if channel not in CHANNELS:
             raise unknown("channel", channel, CHANNELS)
     topology = Topology(flow, bus_ids)
-    table = machine_table(machines, set(topology.labels.values()))
+    table = machine_table(machines, set(topology.labels.values()), stored)
     recipe = options.applied(Recipe(flow, topology, table, plain=plain))
     return GridModel(Grid(recipe), flow.name, channels)
 

@@ -127,7 +127,13 @@ class GridModel(Model):
 
     def jacobian(self) -> FloatArray:
         self.grid.require_network()
-        return super().jacobian()
+        matrix = super().jacobian()
+        if not self.watch.references:
+            # Turning all angles alike changes nothing. Left to rounding, that eigenvalue of zero
+            # would pair with the common speed's, and the two would split into a growing one.
+            turning = np.concatenate([self.angles, self._positions("pll")])
+            matrix[:, turning] -= matrix[:, turning].mean(axis=1, keepdims=True)
+        return matrix
 
     @cached_property
     def program(self) -> Program:

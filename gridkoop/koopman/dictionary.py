@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
@@ -30,6 +31,10 @@ from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
 
 _LANES = 32
 _MOST_DELAYED = 8_000
+
+
+def no_measurement_terms() -> None:
+    return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +70,7 @@ class Dictionary:
     delays: int = 0
     name: str = "custom"
     #: Gives the functions that span what a PMU measures, and which of them each channel has.
-    measurement_terms: Callable[[], MeasurementTerms | None] = field(default=lambda: None)
+    measurement_terms: Callable[[], MeasurementTerms | None] = no_measurement_terms
 
     @staticmethod
     @public
@@ -197,7 +202,7 @@ class Dictionary:
         Returns
         -------
         Dictionary
-            Of n·(delays + 1) observables.
+            Of n·(delays + 1) observables, where n counts the states and any inputs.
 
         Examples
         --------
@@ -207,24 +212,19 @@ class Dictionary:
         """
         check_model(model)
         model = model.driven
-        if model.held_inputs:
-            raise GridkoopError(
-                "Delays take no inputs. Make the dictionary of a recording that has them as "
-                "signals."
-            )
         space, copies = StateSpace.of(model), whole("delays", delays) + 1
         count = len(space.names) * copies
         within_limit("Too many delayed observables", count, _MOST_DELAYED, "Use fewer delays.")
         names = [
             f"{name}[{-lag}]" if lag else name for lag in range(copies) for name in space.names
         ]
-        centre = np.tile(space.centre, copies)
+        order = _embedding(len(space.names), space.inputs, delays)
+        names, centre = [names[k] for k in order], np.tile(space.centre, copies)[order]
+        units = tuple(space.units[k % len(space.units)] for k in order)
         steps = [("const", float(value), 0) for value in centre]
         steps += [("sub", i, count + i) for i in range(count)]
         tape = Tape(count, tuple(steps), tuple(range(2 * count, 3 * count)))
-        stacked = replace(
-            space, names=(*names,), units=space.units * copies, centre=centre, floating=False
-        )
+        stacked = replace(space, names=(*names,), units=units, centre=centre, floating=False)
         carriers = np.array([[i, 1.0, 0.0] for i in range(count)])
         return Dictionary(stacked, tape, names, carriers, delays=delays)
 
@@ -237,12 +237,19 @@ class Dictionary:
     @property
     def signals(self) -> list[str]:
         """The names that data must have."""
-        return list(self.space.names[: len(self.space.names) // (self.delays + 1)])
+        names, inputs = self.space.names, self.space.inputs
+        return [*names[: len(names) // (self.delays + 1) - inputs], *names[len(names) - inputs :]]
+
+    def embedded(self, x: FloatArray) -> FloatArray:
+        """Return each sample of the `signals` with its predecessors beside it."""
+        points, inputs = delayed(x, self.delays), self.space.inputs
+        reordered = inputs and self.delays
+        return points[:, _embedding(x.shape[1], inputs, self.delays)] if reordered else points
 
     def __call__(self, x: ArrayLike) -> FloatArray:
         """Return g at one state (n,) or at many (samples, n); with delays, `delays` rows fewer."""
         states = as_states(x, self.signals)
-        points = delayed(np.atleast_2d(states), self.delays)
+        points = self.embedded(np.atleast_2d(states))
         within_limit("Too many numbers to hold", len(points) * len(self), MAX_NUMBERS)
         values = self.values(points)
         return values[0] if states.ndim == 1 and not self.delays else values
@@ -286,6 +293,12 @@ def delayed(x: FloatArray, delays: int) -> FloatArray:
     return np.hstack([x[delays - lag :][:rows] for lag in range(delays + 1)]) if delays else x
 
 
+def _embedding(signals: int, inputs: int, delays: int) -> list[int]:
+    """Order the signals of all delays: states, earlier inputs, and present inputs."""
+    table, n = np.arange((delays + 1) * signals).reshape(-1, signals), signals - inputs
+    return [*table[:, :n].ravel(), *table[1:, n:].ravel(), *table[0, n:]]
+
+
 MeasurementTerms = tuple[Dictionary, dict[str, list[int]]]
 
 
@@ -316,7 +329,8 @@ def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictiona
         The system. A dictionary that needs no equations also takes a recording.
     **options
         The dictionary's own. ``lie`` has depth and couplings; ``lie-paper`` printed; ``poly``
-        degree and constant; ``rbf`` size and seed; ``delay`` delays.
+        degree and constant; ``rbf`` size and seed; ``delay`` delays. With a recording,
+        ``inputs`` lists the names of the signals that drive the others.
 
     Returns
     -------
@@ -329,7 +343,9 @@ def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictiona
     ['Δdelta', 'Δomega', '1', 'sin(Δdelta)', 'cos(Δdelta)']
     """
     entry, stated = registry().find("dictionaries", name)
-    model = Signals(model.names) if isinstance(model, Trajectory) else model
+    if isinstance(model, Trajectory):
+        own = "inputs" in inspect.signature(entry.factory).parameters
+        model = Signals.of(model, () if own else options.pop("inputs", ()))
     check_model(model)
     made: Dictionary = entry.make(Dictionary, model.driven, **(stated | options))
     chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())

@@ -21,6 +21,7 @@ from gridkoop.koopman.plants.dictionary import PlantDictionary
 from gridkoop.koopman.plants.fit import fit_plants
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.diagnostics import Extent
+from gridkoop.koopman.uncertainty.feedback import feedback_warning
 from gridkoop.koopman.uncertainty.warnings import unfit_warning
 from gridkoop.parallel import one_thread
 from gridkoop.public import public
@@ -79,7 +80,7 @@ def fit(
     entry, stated = registry().find("estimators", estimator)
     if isinstance(dictionary, PlantDictionary):
         return fit_plants(data, dictionary, entry.name, measurements, stated | options)
-    runs = usable_runs(data, dictionary.signals, measurements, dictionary.delays)
+    runs = usable_runs(data, dictionary.signals, measurements, dictionary)
     with one_thread(len(dictionary) < _WIDE):
         return _fitted(TrainingData(runs, dictionary), entry, stated | options)
 
@@ -146,7 +147,7 @@ def _summary(
     rank = sum(regression.rank for regression in regressions)
     unknowns = sum(len(regression.factor) for regression in regressions)
     condition = max((regression.condition for regression in regressions), default=math.nan)
-    messages = []
+    messages = feedback_warning(data)
     truncated = linear is not None and len(linear.multipliers) < len(linear.matrix)
     if rank < unknowns and not truncated:
         messages.append(

@@ -17,8 +17,9 @@ from gridkoop.errors import GridkoopError, positive, unknown, warn
 from gridkoop.files import PathLike
 from gridkoop.koopman import storage
 from gridkoop.koopman.components import Components
-from gridkoop.koopman.dictionary import Dictionary, delayed
+from gridkoop.koopman.dictionary import Dictionary, no_measurement_terms
 from gridkoop.koopman.dynamics import Dynamics
+from gridkoop.koopman.equations import learned_equations
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.linearisation import learned_jacobian
 from gridkoop.koopman.storage import Summary
@@ -31,7 +32,7 @@ from gridkoop.system.inputs import Inputs, input_values
 from gridkoop.system.model import Model
 from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.states import as_start, as_states
-from gridkoop.system.trajectory import Trajectory, sample_times
+from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
 
 METHODS = ("relift", "linear")
 _FEW_MEMBERS = 6
@@ -94,13 +95,16 @@ class KoopmanModel(Plottable):
         self.rank, self.condition = summary.rank, summary.condition
         signals = self.dictionary.signals
         self.state_names = signals[: len(signals) - self.space.inputs]
-        rest = zip(
-            signals[len(self.state_names) :],
-            self.space.centre[len(self.state_names) :].tolist(),
-            strict=False,
-        )
-        self.inputs = dict(rest)
+        first = len(self.space.names) - self.space.inputs
+        rest = self.space.centre[first:].tolist()
+        self.inputs = dict(zip(self.space.names[first:], rest, strict=True))
         self._members: list[Dynamics] = []
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """A pickle holds what `save` would, and not the training data."""
+        dictionary = replace(self.dictionary, measurement_terms=no_measurement_terms)
+        parts = replace(self.dynamics, dictionary=dictionary), self.extent, self.components.stored()
+        return KoopmanModel, (*parts, self.summary)
 
     def __repr__(self) -> str:
         return (
@@ -190,7 +194,7 @@ class KoopmanModel(Plottable):
         Parameters
         ----------
         real : bool
-            Include those that do not oscillate.
+            Include those that do not oscillate. One that grows is always included.
 
         Returns
         -------
@@ -207,7 +211,8 @@ class KoopmanModel(Plottable):
         [5.6]
         """
         slope = learned_jacobian(self.dynamics, self.extent.rms)
-        step, n = None if self.dynamics.continuous else self.dt, len(slope) - len(self.inputs)
+        step = None if self.dynamics.continuous else self.dt
+        n = len(self.state_names) * (self.dictionary.delays + 1)
         return mode_table(
             slope[:n, :n],
             step,
@@ -232,6 +237,8 @@ class KoopmanModel(Plottable):
         Returns
         -------
         dict of str to str
+            In sympy's syntax. ``Δx`` is x less its equilibrium value, and ``x[-1]`` is x one sample
+            earlier.
 
         Examples
         --------
@@ -241,16 +248,7 @@ class KoopmanModel(Plottable):
         >>> koopman.equations()["delta"]
         '1*Δomega'
         """
-        matrix = self.dynamics.matrix[:, :-1]
-        if not self.dynamics.continuous:
-            matrix = (matrix - self.linear.readout[:, :-1]) / self.dt
-        texts = {}
-        for name, row in zip(self.state_names, matrix, strict=False):
-            used = np.flatnonzero(np.abs(row) > 1e-10 * np.abs(row).max())
-            terms = [f"{row[j]:.{digits}g}*{self.dictionary.names[j]}" for j in used]
-            text = " + ".join(term.removesuffix("*1") for term in terms)
-            texts[name] = text.replace("+ -", "- ") or "0"
-        return texts
+        return learned_equations(self.dynamics, self.state_names, self.extent.anchors, digits)
 
     def members(self, count: int = MEMBERS) -> list[Dynamics]:
         """Return motions learned from resampled data; none if a large model was saved without."""
@@ -289,7 +287,8 @@ class KoopmanModel(Plottable):
         Parameters
         ----------
         x0 : array_like, shape (n,)
-            The start. With delays, the last delays + 1 samples, oldest first.
+            The start. With delays, the last delays + 1 samples, oldest first. Those may have the
+            inputs as further columns; otherwise the inputs were at rest.
         duration : float
             In s.
         method : {"relift", "linear"}
@@ -360,7 +359,8 @@ class KoopmanModel(Plottable):
         )
 
     def _control(self, held: FloatArray) -> Callable[[int, FloatArray], FloatArray] | None:
-        n, before = len(self.state_names), np.vstack([list(self.inputs.values()), held])
+        n = len(self.space.names) - len(self.inputs)
+        before = np.vstack([list(self.inputs.values()), held])
 
         def change(row: int, x: FloatArray) -> FloatArray:
             old, new = self.dictionary.program(
@@ -380,12 +380,16 @@ class KoopmanModel(Plottable):
     def _start(self, x0: ArrayLike) -> FloatArray:
         if not (delays := self.dictionary.delays):
             return np.append(as_start(x0, self.state_names), list(self.inputs.values()))
-        history = np.atleast_2d(as_states(x0, self.state_names, "x0"))
+        history, rest = np.atleast_2d(as_numbers(x0, "x0")), list(self.inputs.values())
+        if history.shape[-1] != len(self.dictionary.signals):
+            history = as_states(history, self.state_names, "x0")
+            history = np.column_stack([history, np.tile(rest, (len(history), 1))])
         if len(history) <= delays:
             raise GridkoopError(
                 f"With {delays} delays, x0 is the last {delays + 1} samples, not {len(history)}."
             )
-        return as_start(delayed(history, delays)[-1], self.space.names)
+        start = as_start(self.dictionary.embedded(history)[-1], self.space.names)
+        return np.append(start[: len(start) - len(rest)], rest)
 
     def _band(
         self, start: FloatArray, times: FloatArray, held: FloatArray, x: FloatArray, level: float

@@ -7,9 +7,10 @@ import numpy as np
 import sympy
 
 from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError
+from gridkoop.errors import GridkoopError, unknown
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.system.model import Model
+from gridkoop.system.trajectory import Trajectory
 
 
 class Signals(Model):
@@ -25,6 +26,15 @@ class Signals(Model):
             self.angles, self.speeds = space.angles, space.speeds
             self.speed_angles, self.is_grid = space.speed_angles, space.is_grid
             self.frequency_hz, self._centre = space.frequency_hz, space.centre[: len(names)]
+
+    @staticmethod
+    def of(recording: Trajectory, inputs: Sequence[str]) -> "Signals":
+        """Return a recording's signals, with those that are `inputs` last."""
+        inputs = [inputs] if isinstance(inputs, str) else list(dict.fromkeys(inputs))
+        for name in set(inputs) - set(recording.names):
+            raise unknown("input", name, recording.names)
+        names = [*(name for name in recording.names if name not in inputs), *inputs]
+        return Signals(names).about(np.zeros(len(names)), len(inputs))
 
     def about(self, centre: FloatArray, inputs: int) -> "Signals":
         """Return these signals with a `centre`, and with the last few as `inputs`."""

@@ -24,7 +24,7 @@ from gridkoop.koopman.state_space import StateSpace
 from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
 from gridkoop.registry import registry
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 4_000_000_000
 _KIND = "gridkoop model"
 Built = TypeVar("Built")
@@ -121,8 +121,9 @@ def write(
             arrays |= (
                 {} if measurement_map.spread is None else {f"{key}_spread": measurement_map.spread}
             )
-    # A model that format 1 can hold is written as that, for earlier releases to open.
-    write_archive(path, 2 if dictionary.space.inputs else 1, header, arrays)
+    # A model is written in the oldest format that can hold it, for earlier releases to open.
+    version = 1 if not dictionary.space.inputs else 3 if dictionary.delays else 2
+    write_archive(path, version, header, arrays)
 
 
 def write_archive(

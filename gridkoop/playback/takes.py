@@ -72,9 +72,9 @@ def takes_of(
         if not phasors:
             raise GridkoopError(
                 f"{source} has the terminal of no machine of {model.name} "
-                f"({listing(model.machine_names, 6)}). Its columns are "
-                f"{listing(recording.names, 8)}. "
-                f"{notes[0] + ' ' if notes else ''}Match them with --map, as "
+                f"({listing(model.machine_names, 6)}). "
+                f"{notes[0] if notes else f'Its columns are {listing(recording.names, 8)}.'} "
+                "Match them with --map, as "
                 f"vm_{places[0].name}=COLUMN."
             )
         found.takes += [Take(grid.machine(name), source, own) for name, own in phasors.items()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,19 @@ from gridkoop.recordings.tables import header_cells, read_table
 from gridkoop.recordings.timing import find_time, numeric
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
+
+#: What historians, such as PI, write in place of a sample, with any error number before it.
+_PLACEHOLDER = re.compile(
+    r"(?i)[#*<\[(]*(?:-?\d+\]\s*)?(?:"
+    r"no[ _-]?(?:good )?(?:data|value|sample|result|events?|signal|lab data|alarm)\b.*|"
+    r"bad(?:[ _-]?(?:input|output|data|quality|value|total|narg|lab data))?|set to bad|"
+    r"(?:i/?o |comm )?time[ -]?out|(?:comms?|calc|device|sensor|scan)[ _]?(?:fail\w*|off|error)|"
+    r"(?:over|under|out of|inp out)[ _-]?(?:range|flow)|out of serv\w*|not[ _]?connect\w*|"
+    r"invalid(?: data| float)?|pt created|shut ?down|intf shut|unit down|configure|"
+    r"(?:arc )?off-?line|(?:tag |point )?not (?:found|available)|unavailable|"
+    r"error|err|failed|missing|dropout|stale|questionable|doubtful|undefined|n/?a|null|none"
+    r")[*>\])!]*"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,10 +184,15 @@ def _from_table(
     if frame.empty:
         raise GridkoopError("It has no rows of values.")
     t, timing = find_time(frame, headers, names, time, unit, rate, notes)
-    kept, columns, texts = [], [], []
+    kept, columns, texts, placeholders = [], [], [], Counter[str]()
     for k in frame.columns.difference(timing):
         values = numeric(frame[k])
         stray = values.isna() & frame[k].notna()
+        if stray.any():
+            words = frame[k][stray].astype(str).str.strip(" \"'")
+            held = words[words.str.fullmatch(_PLACEHOLDER)]
+            placeholders.update(held)
+            stray[held.index] = False
         if stray.sum() > 10 * values.notna().sum():
             texts.append(names[k])
         elif stray.any():
@@ -186,6 +205,9 @@ def _from_table(
             columns.append(values.to_numpy())
         elif headers[k]:
             notes.append(f"Left out '{names[k]}', which is empty.")
+    if placeholders:
+        counts = (f"{count:,} of '{word}'" for word, count in placeholders.most_common() if word)
+        notes.append(f"Took a historian's placeholders as missing values: {listing(counts, 4)}.")
     if texts:
         notes.append(f"Left out columns of text: {listing(texts, 4)}.")
     if not kept:

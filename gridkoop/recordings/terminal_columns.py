@@ -28,6 +28,26 @@ _BY_UNIT = {
     "A": "im",
     "kA": "im",
 }
+#: Signal types of openPDC, WECC's JSIS format and others.
+_TAGS = {
+    f"{letter}{middle}{part}": f"{letter} {word}"
+    for letter in "vi"
+    for middle in ("p", "ph")
+    for part, word in (("m", "mag"), ("a", "ang"))
+}
+# A digit that is joined to V, U or I is a sequence or a phase, and never a machine.
+_INDEXED = re.compile(r"(?<![A-Za-z])[VUIvui][0-3](?![0-9])|(?<![A-Za-z0-9])[0-3][VI]P(?![a-z])")
+_OTHER_SEQUENCE = re.compile(r"(?i)(?<![a-z])([vui][02](?![0-9])|(neg\w*|zero)[\W_]*seq)")
+_PHASE = r"\b(phase|seq|sequence) ([0-3]|[abc])\b(?= .)"
+_OF_BRANCH = {"line", "branch", "feeder", "load", "to"}
+_BUS_WORDS = ("bus", "node", "b")
+_MACHINE_WORDS = ("gen", "generator", "g", "machine", "mach", "sm", "plant")
+#: The words that say what is measured, and not where.
+_VOCABULARY = re.compile(
+    rf"(?:{_VOLTAGE}|{_CURRENT})?p?h?(?:{'|'.join(_PARTS.values())})?|[pq](?:g|e|out|gen|elec)?|"
+    r"f|freq\w*|power|powr|vars|angl|etrm|active|reactive|pos|positive|seq|sequence|phasor|terminal|"
+    r"unit|of|at|in|pu|kv|ka|amps?|mw|kw|mvar|hz|deg|rad"
+)
 
 
 @dataclass(frozen=True)
@@ -50,13 +70,16 @@ def _words(name: str) -> str:
 
 def quantity_of(channel: Channel) -> str | None:
     words = _words(channel.name)
-    if channel.kind in ("status", "rotor angle", "speed") and not re.search(
-        r"\b(bus|volt\w*)\b", words
+    if _OTHER_SEQUENCE.search(channel.name) or channel.kind == "status":
+        return None
+    words = " ".join(_TAGS.get(word, word) for word in re.sub(_PHASE, "", words).split())
+    if channel.kind in ("rotor angle", "speed") and not re.search(
+        rf"\b(bus|{_VOLTAGE}|{_CURRENT})\b", words
     ):
         return (
             "va" if re.search(r"\bgen\w*\b.*\bang(le)?\b", words) and "rotor" not in words else None
         )
-    if channel.kind == "status" or re.search(r"\b(rocof|dfdt|dfreq|field|ref|reference)\b", words):
+    if re.search(r"\b(rocof|dfdt|dfreq|field|ref|reference|rotor)\b", words):
         return None
     if channel.unit in ("MW", "kW", "Mvar", "Hz", "mHz"):
         return _BY_UNIT[channel.unit]
@@ -72,8 +95,8 @@ def quantity_of(channel: Channel) -> str | None:
         if re.search(rf"\b{whole}\b", words):
             return letter + ("a" if channel.unit in ("deg", "rad") else "m")
     for quantity, pattern in (
-        ("q", r"q|qg|qe|qout|qgen|mvar|reactive"),
-        ("p", r"p|pg|pe|pout|pgen|mw|active|power"),
+        ("q", r"q|qg|qe|qout|qgen|vars|mvar|reactive"),
+        ("p", r"p|pg|pe|pout|pgen|mw|active|powr|power"),
         ("f", r"f|freq\w*"),
         ("va", _PARTS["a"].removeprefix("a|")),
     ):
@@ -109,6 +132,9 @@ def match_terminals(
             found[keys[key][0]][keys[key][1]] = [names.index(column)]
     for place, own in found.items():
         for quantity, several in own.items():
+            # The positive sequence goes before the phases that are exported beside it.
+            if len(positive := [k for k in several if _is_positive_sequence(names[k])]) == 1:
+                several[:] = positive
             if len(several) > 1:
                 raise GridkoopError(
                     f"More than one column could be {quantity} of machine {place}: "
@@ -120,32 +146,59 @@ def match_terminals(
     }
 
 
+def _is_positive_sequence(column: str) -> bool:
+    return bool(re.search(r"(?i)(?<![a-z])([vui]1(?![0-9])|pos\w*[\W_]*seq|phase ?1\b)", column))
+
+
 class _Owners:
+    """A header names a plant only by a word such as BUS or GEN before the name, or by having no
+    other words than the name and what is measured. The 1 in RIVERSIDE UNIT 1 names no machine.
+    """
+
     def __init__(self, places: Sequence[Place]) -> None:
-        self._lone = places[0].name if len(places) == 1 else None
-        self._named, self._at_bus = (
-            {_words(p.name): p.name for p in places},
-            defaultdict[str, list[str]](list),
-        )
+        self._lone = [places[0].name] if len(places) == 1 else []
+        self._named = {_words(p.name): p.name for p in places}
+        self._at_bus = defaultdict[str, list[str]](list)
         for place in places:
             self._at_bus[_words(place.bus)].append(place.name)
 
     def of(self, column: str, quantity: str) -> list[str]:
         """Return the plant that a header names; a bus's voltage is that of all the plants there."""
-        words = _words(column).split()
+        if self._lone:
+            return self._lone
+        # PSS/E puts the bus's name and voltage in brackets between its number and the unit's id.
+        bare = re.sub(r"^([A-Z]{3,4} +\d+) ?\[.*\]", r"\1 ", column)
+        words = re.sub(_PHASE, "", _words(_INDEXED.sub(" ", bare))).split()
+        buses = [k for k, word in enumerate(words[:-1]) if word in _BUS_WORDS]
+        if sum(words[k + 1].isdigit() for k in buses) > 1 or _OF_BRANCH.intersection(words):
+            return []
+        labels = [k for k, word in enumerate(words[:-1]) if word in _MACHINE_WORDS]
+        found = []
+        for k in [k for k in buses if words[k + 1].isdigit()] or buses + labels:
+            after = [w for w in words[k + 1 :] if w not in (*_MACHINE_WORDS, "unit", "id")]
+            phrases = (" ".join(after[:length]) for length in range(min(len(after), 6), 0, -1))
+            found += next(
+                filter(None, ([own] for p in phrases if (own := self._of(p, quantity)))), []
+            )
+        if found or any(words[k + 1].isdigit() for k in buses + labels):
+            return found[0] if len(found) == 1 else []
         for length in range(min(len(words), 6), 0, -1):
-            # From the right, as an index such as that of the sequence comes before the name.
-            for first in range(len(words) - length, -1, -1):
-                phrase = " ".join(words[first : first + length])
-                if (
-                    first
-                    and words[first - 1] in ("v", "i")
-                    and phrase == "1"
-                    and any(w.isdigit() for w in words if w != "1")
+            for first in range(len(words) - length + 1):
+                phrase, rest = (
+                    words[first : first + length],
+                    words[:first] + words[first + length :],
+                )
+                by_name = not all(w.isdigit() or _VOCABULARY.fullmatch(w) for w in phrase)
+                if (own := self._of(" ".join(phrase), quantity)) and (
+                    by_name
+                    or all(map(_VOCABULARY.fullmatch, rest))
+                    or (bare != column and first == 1)
                 ):
-                    continue
-                if phrase in self._named:
-                    return [self._named[phrase]]
-                if len(here := self._at_bus.get(phrase, [])) == 1 or (here and quantity in _OF_BUS):
-                    return here
-        return [self._lone] if self._lone else []
+                    return own
+        return []
+
+    def _of(self, phrase: str, quantity: str) -> list[str]:
+        if phrase in self._named:
+            return [self._named[phrase]]
+        here = self._at_bus.get(phrase, [])
+        return here if len(here) == 1 or quantity in _OF_BUS else []

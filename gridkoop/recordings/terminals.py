@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.errors import GridkoopError, within_limit
+from gridkoop.errors import GridkoopError, listing, within_limit
 from gridkoop.recordings.reading import Recording
-from gridkoop.recordings.terminal_columns import Place, match_terminals
+from gridkoop.recordings.terminal_columns import Place, match_terminals, quantity_of
 
 MAX_FRAMES = 500_000
 _FASTEST = 240.0  # frames a second
@@ -38,8 +38,8 @@ def terminal_phasors(
     columns: Mapping[str, str],
     base_mva: float,
 ) -> tuple[dict[str, Phasors], list[str]]:
-    """Return the phasors of each plant that has enough columns, and notes on the others."""
-    found, notes = {}, []
+    """Return the phasors of each plant that has enough columns, and notes on the matches."""
+    found, notes, used, names = {}, [], [], recording.names
     matched = match_terminals(recording.channels, places, columns)
     for place in places:
         if not (own := matched.get(place.name)):
@@ -48,12 +48,22 @@ def terminal_phasors(
         voltage = has >= {"vr", "vi"} or ("vm" in has and not has.isdisjoint(("va", "f")))
         if voltage and any(has >= pair for pair in ({"ir", "ii"}, {"p", "q"}, {"im", "ia", "va"})):
             found[place.name] = _Terminal(recording, place, own, base_mva).phasors(frequency_hz)
+            each = (
+                names[k] if names[k].startswith(f"{q}_") else f"{q} = '{names[k]}'"
+                for q, k in own.items()
+            )
+            used.append(f"machine {place.name} has {', '.join(each)}")
         else:
             notes.append(
                 f"Machine {place.name} is left out: it has {', '.join(has)}, and needs a voltage "
                 "with its angle or frequency, and a current or P and Q."
             )
-    return found, notes
+    taken = {k for own in matched.values() for k in own.values()}
+    if spare := [
+        c.name for k, c in enumerate(recording.channels) if k not in taken and quantity_of(c)
+    ]:
+        notes.append(f"These columns name no machine, and are not used: {listing(spare, 8)}.")
+    return found, notes + [f"Of the columns, {'; '.join(used)}."] * bool(used)
 
 
 class _Terminal:

@@ -101,7 +101,8 @@ def _summary(item: Assessed) -> list[str]:
     natural, forced = _by_cause(result)
     mode = natural.iloc[0] if len(natural) else {}
     remarks = ["poorly damped"] * result.poorly_damped
-    remarks += [f"forced at {hz:.3f} Hz" for hz in forced.frequency_hz[:2]]
+    if len(forced):
+        remarks.append("forced at " + listing((f"{hz:.3f} Hz" for hz in forced.frequency_hz), 2))
     if result.lost_at_s is not None:
         remarks.insert(0, f"lost at {result.lost_at_s:.2f} s by {listing(result.lost_machines, 3)}")
     elif result.verdict == UNDETERMINED:
@@ -214,6 +215,8 @@ def _pictures(result: Assessment) -> list[Block]:
         and len(result.stretches)
     ):
         caption = "The stretches, the spectrogram, and the spectrum with the modes dashed."
+        if (count := len(result.record.names)) > drawing.MOST_LINES:
+            caption += f" They are of the {drawing.MOST_LINES} largest of {count} signals."
         pictures.append(Picture(caption, partial(spectra, result), (9, 4.2)))
     if result.signals is not None and result.quality is not None:
         caption = "The signals in the window, in colour, and their reconstruction, dashed."
@@ -227,8 +230,10 @@ def _pictures(result: Assessment) -> list[Block]:
             + ("forced" if m.kind == "forced" else f"{m.damping_pct:.1f} %")
             for m in modes.itertuples()
         ]
+        cut = f" of the first {len(modes)} of {len(result.modes)} modes"
+        caption = f"Mode shapes{cut * (len(modes) < len(result.modes))}."
         shapes = partial(drawing.compasses, shapes=list(modes["shape"]), titles=titles)
-        pictures.append(Picture("Mode shapes.", shapes, drawing.compass_size(len(modes))))
+        pictures.append(Picture(caption, shapes, drawing.compass_size(len(modes))))
     if len(_by_cause(result)[0]):
         caption = "Eigenvalues, with lines of equal damping. The area of a dot is its energy."
         pictures.append(Picture(caption, partial(_eigenvalues, result), (5.5, 3.2)))
@@ -254,7 +259,7 @@ def _record(result: Assessment, figure: Any) -> None:
             axes.set(ylabel="separation, °", ylim=(0, min(max(200, axes.get_ylim()[1]), 720)))
         else:
             axes.set_ylabel("in the file's unit")
-            drawing.side_legend(axes)
+            drawing.side_legend(axes, drawing.part_of(len(axes.lines), len(run.names)))
     figure.axes[-1].set_xlabel("time, s")
 
 

@@ -1,6 +1,7 @@
 """Plots that more than one report uses. Each draws on the matplotlib axes or figure given."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from gridkoop.arrays import ComplexArray, FloatArray
 
 MOST_LINES = 10
+_MOST_GREY = 300
 BLUE, ORANGE, RED, GREY = "#1f5fa8", "#d9730d", "#b3261e", "#8a919c"
 
 
@@ -19,14 +21,34 @@ def short(name: str, most: int = 28) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def ranked(x: FloatArray) -> list[int]:
+    """Return the columns by how far they move from their median, the furthest first.
+
+    Machines that separate lead, although all angles may drift together. The column that stays
+    nearest comes third, so that the machines they separate from are seen too.
+    """
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows of NaN
+        apart = x - np.nanmedian(x - x[:1], axis=1, keepdims=True)
+    order = np.argsort(-_ranges(apart), kind="stable").tolist()
+    return [*order[:2], *order[2:][-1:], *order[2:-1]]
+
+
+def _ranges(x: FloatArray) -> FloatArray:
+    return np.asarray(np.nan_to_num(np.fmax.reduce(x) - np.fmin.reduce(x)))
+
+
 def largest(x: FloatArray) -> list[int]:
     """Return the columns that move most, in their own order."""
-    moves = np.nan_to_num(np.fmax.reduce(x) - np.fmin.reduce(x))
-    return sorted(np.argsort(-moves, kind="stable")[:MOST_LINES].tolist())
+    return sorted(np.argsort(-_ranges(x), kind="stable")[:MOST_LINES].tolist())
 
 
-def side_legend(axes: Any) -> None:
-    axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
+def part_of(shown: int, total: int) -> str | None:
+    """Return a legend's title where it names only some of the signals."""
+    return f"{shown} of {total}" if shown < total else None
+
+
+def side_legend(axes: Any, title: str | None = None) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), title=title, title_fontsize=8)
 
 
 def overlay(
@@ -36,6 +58,8 @@ def overlay(
     shown = largest(solid)
     for k in shown:
         axes.plot(t, solid[:, k], linewidth=1.8, alpha=0.8, label=short(names[k]))
+    if len(shown) < len(names):
+        axes.plot([], [], " ", label=f"({len(shown)} largest of {len(names)})")
     low, high = axes.get_ylim()
     axes.plot(t, dashed[:, shown], "k--", linewidth=0.7)
     axes.set(
@@ -43,6 +67,12 @@ def overlay(
         xlim=(t[0], t[-1]),
         ylim=(low - 0.1 * (high - low), high + 0.1 * (high - low)),
     )
+
+
+def outside(axes: Any, values: ComplexArray) -> int:
+    """Return how many eigenvalues an `eigenvalue_plane` leaves out."""
+    left, top = axes.get_xlim()[0], axes.get_ylim()[1]
+    return int(np.count_nonzero((values.real < left) | (values.imag / math.tau > top)))
 
 
 def eigenvalue_plane(axes: Any, values: ComplexArray, ratios: Sequence[float] = (3, 5, 10)) -> None:
@@ -95,7 +125,7 @@ def compasses(figure: Any, shapes: Sequence[Mapping[str, complex]], titles: Sequ
             xticks=np.arange(4) * np.pi / 2,
             xticklabels=[],
         )
-    figure.legend(loc="outside right center")
+    figure.legend(loc="outside right center", title=part_of(len(named), len(names)))
 
 
 def compass_size(count: int) -> tuple[float, float]:
@@ -113,7 +143,12 @@ def bands(
     """Draw one panel for each group of states, each state with its band if there are `limits`."""
     panels = list(figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0])
     for axes, (label, members) in zip(panels, groups.items(), strict=True):
-        shown = [members[k] for k in largest(x[:, members])]
+        order = [members[k] for k in ranked(x[:, members])]
+        shown, grey = sorted(order[:MOST_LINES]), order[MOST_LINES:][:_MOST_GREY]
+        if grey:
+            axes.plot(t, x[:, grey], color="#d0d0d0", linewidth=0.5)
+            rest = part_of(len(grey), len(order) - MOST_LINES) or len(grey)
+            axes.lines[-1].set_label(f"{rest} others")
         lines = [axes.plot(t, x[:, k], label=short(names[k]))[0] for k in shown]
         low, high = axes.get_ylim()
         margin = 0.15 * (high - low) * (limits is not None)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from gridkoop.arrays import FloatArray
+from gridkoop.errors import warn
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.stability.verdict import Verdict, verdict_of
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
@@ -51,14 +53,21 @@ def ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
         "last": run.x[last],
     }
     columns |= {} if std is None else {"median std": np.median(std, axis=0)}
-    rows = [
-        [name, *(number(values[k]) for values in columns.values())]
-        for k, name in enumerate(run.names)
-    ]
-    title = f"{run.t[0]:g} to {run.t[last]:g} s" + f" (first {_MOST_ROWS} states)" * (
-        len(rows) > _MOST_ROWS
-    )
-    return Table(title, ["state", *columns], rows[:_MOST_ROWS])
+    shown = range(len(run.names)) if len(run.names) <= _MOST_ROWS else _leading(run)
+    rows = [[run.names[k], *(number(values[k]) for values in columns.values())] for k in shown]
+    title = f"{run.t[0]:g} to {run.t[last]:g} s"
+    if len(rows) < len(run.names):
+        title += f" ({len(rows)} of {len(run.names)} signals: of each kind, those that move most)"
+    return Table(title, ["state", *columns], rows)
+
+
+def _leading(run: Trajectory) -> list[int]:
+    kinds = np.array(run.quantities())
+    places = []
+    for kind in dict.fromkeys(kinds):
+        own = np.flatnonzero(kinds == kind)
+        places += list(enumerate(own[drawing.ranked(run.x[:, own])].tolist()))
+    return sorted(k for _, k in sorted(places)[:_MOST_ROWS])
 
 
 def sheet(run: Trajectory, **beside: FloatArray | None) -> Any:
@@ -76,19 +85,27 @@ def _series(run: Trajectory) -> dict[str, Any]:
     return {"names": run.names, "t": run.t, "x": run.x, "notes": run.notes}
 
 
+def verdict_text(verdict: Verdict | None) -> list[Block]:
+    return [Text(f"{verdict.verdict.capitalize()}. {verdict.reason}")] if verdict else []
+
+
 def simulation_document(run: Simulation, space: StateSpace, disturbance: str) -> Document:
+    verdict = verdict_of(run)
+    unstable = tuple(map(warn, run.stages[0][1].instability)) if verdict else ()
     limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
     bands = {"lower": run.lower, "upper": run.upper} if limits else {}
     blocks = [
         Text(f"Simulated {disturbance}."),
+        *verdict_text(verdict),
         _curves(
             run, space, limits, "The simulated states" + (", with their band." if limits else ".")
         ),
         ranges(run),
         *notes(run.notes),
-        *notes(run.warnings, "warning", brief=False),
+        *notes((*run.warnings, *unstable), "warning", brief=False),
     ]
-    data = {"case": space.case, "warnings": run.warnings} | _series(run) | bands
+    data: dict[str, Any] = {"case": space.case, "warnings": (*run.warnings, *unstable)}
+    data |= (asdict(verdict) if verdict else {"verdict": None}) | _series(run) | bands
     return Document(f"Simulation of {space.case}", blocks, data, sheet(run, **bands))
 
 
@@ -107,7 +124,11 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     ]
     blocks: list[Block] = [
         Text(text),
-        Table("Learned modes", ["frequency, Hz", "damping, %", "most in"], rows),
+        Table(
+            "Learned modes" + f" (slowest {len(rows)} of {len(modes)})" * (len(rows) < len(modes)),
+            ["frequency, Hz", "damping, %", "most in"],
+            rows,
+        ),
     ]
     learned = koopman.equations() if equations else {}
     blocks += [Text(f"d/dt {name} = {text}") for name, text in learned.items()]
@@ -205,7 +226,7 @@ def _certainty(run: Estimate, rejected: Any, figure: Any) -> None:
             run.t, np.log10(1.96 * run.std[:, k].clip(1e-12)), label=drawing.short(run.names[k])
         )
     drawing.decades(widths.yaxis)
-    drawing.side_legend(widths)
+    drawing.side_legend(widths, drawing.part_of(len(widths.lines), len(run.names)))
     names = list(run.weights.names)
     marks.plot(
         rejected.t,

@@ -9,10 +9,11 @@ from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.system.model import Model
+from gridkoop.system.modes import growing
 
 _ROTOR_SHARE = 0.3  # of the participation, from which a mode is electromechanical
 _MOST_ROWS, _MOST_SHAPES, _ACROSS = 60, 6, 3
-_GROWING = 1e-3  # 1/s
+_SLOWEST_ROWS = 10  # the inter-area modes are the slowest, and need not be the least damped
 
 
 def modes_document(model: Model, table: Any) -> Document:
@@ -35,28 +36,31 @@ def modes_document(model: Model, table: Any) -> Document:
             f"{model.describe()}. {len(table)} modes, of which {len(swings)} are electromechanical."
         )
     ]
-    if len(growing := table[[value.real > _GROWING for value in table.eigenvalue]]):
+    if len(unstable := table[growing(table.eigenvalue.to_numpy(complex))]):
         each = listing(
-            (f"{m.frequency_hz:.2f} Hz in {m.dominant_state}" for m in growing.itertuples()), 4
+            (
+                f"{f'{m.frequency_hz:.2f} Hz' if m.frequency_hz else 'aperiodic'} in "
+                f"{m.dominant_state}"
+                for m in unstable.itertuples()
+            ),
+            4,
         )
-        blocks.append(Text(f"The equilibrium is unstable: {len(growing)} mode(s) grow, at {each}."))
+        blocks.append(Text(f"The equilibrium is unstable: {len(unstable)} mode(s) grow: {each}."))
     if len(table):
         blocks.append(
             Picture("The modes, with lines of equal damping.", partial(_plane, swings, others))
         )
     blocks += _table("Electromechanical modes", swings)
-    for first in range(0, min(len(swings), _MOST_SHAPES) * (len(speeds) > 1), _ACROSS):
-        some = swings.iloc[first : first + _ACROSS]
+    drawn = _part(swings, _MOST_SHAPES, 1)
+    caption = "Mode shapes: each machine's speed, against the largest."
+    if len(drawn) < len(swings):
+        caption += f" Of {len(swings)} modes, the least damped and the slowest are drawn."
+    for first in range(0, len(drawn) * (len(speeds) > 1), _ACROSS):
+        some = drawn.iloc[first : first + _ACROSS]
         shapes = [{name: shape[name] for name in speeds} for shape in some["shape"]]
         titles = [f"{m.frequency_hz:.2f} Hz, {m.damping_pct:.1f} %" for m in some.itertuples()]
         draw = partial(drawing.compasses, shapes=shapes, titles=titles)
-        blocks.append(
-            Picture(
-                "Mode shapes: each machine's speed, against the largest.",
-                draw,
-                drawing.compass_size(len(some)),
-            )
-        )
+        blocks.append(Picture(caption, draw, drawing.compass_size(len(some))))
     blocks += _table("Other modes" if len(swings) else "Modes", others)
     blocks += notes(table.attrs["notes"]) + notes(table.attrs["warnings"], "warning", brief=False)
     flat = table.drop(columns=["eigenvalue", "shape", "participation"])
@@ -69,10 +73,18 @@ def modes_document(model: Model, table: Any) -> Document:
     )
 
 
+def _part(modes: Any, most: int, slowest: int) -> Any:
+    """Return the first of some modes, in their order, and always the `slowest` few."""
+    kept = dict.fromkeys([*modes.nsmallest(slowest, "frequency_hz").index, *modes.index])
+    return modes[modes.index.isin(list(kept)[:most])]
+
+
 def _table(title: str, modes: Any) -> list[Block]:
-    cut = f" (first {_MOST_ROWS})" * (len(modes) > _MOST_ROWS)
-    headers = ["frequency, Hz", "damping, %", "real part, 1/s", "takes part most (%)"]
-    rows = _rows(modes.head(_MOST_ROWS))
+    rows = _rows(_part(modes, _MOST_ROWS, _SLOWEST_ROWS))
+    cut = (
+        f" ({len(rows)} of {len(modes)}, with the {_SLOWEST_ROWS} slowest; CSV and JSON have all)"
+    ) * (len(rows) < len(modes))
+    headers = ["frequency, Hz", "damping, %", "real part, 1/s", "largest participation factors (%)"]
     return [Table(f"{title}, least damped first{cut}", headers, rows)] if rows else []
 
 
@@ -118,5 +130,9 @@ def _plane(swings: Any, others: Any, figure: Any) -> None:
     ):
         values = part.eigenvalue.to_numpy(complex)
         axes.plot(values.real, part.frequency_hz, "o", color=colour, markersize=5, label=label)
-    drawing.eigenvalue_plane(axes, (swings if len(swings) else others).eigenvalue.to_numpy(complex))
+    framed, rest = (part.eigenvalue.to_numpy(complex) for part in (swings, others))
+    framed = np.append(framed, rest[growing(rest)]) if len(swings) else rest
+    drawing.eigenvalue_plane(axes, framed)
+    if (hidden := drawing.outside(axes, np.append(framed, rest))) > 0:
+        axes.set_title(f"{hidden} other modes, all stable, lie outside this view", loc="left")
     drawing.side_legend(axes)

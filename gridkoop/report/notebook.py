@@ -19,7 +19,9 @@ from gridkoop.report.region import region_document
 from gridkoop.report.validation import validation_document
 from gridkoop.stability.region import Region
 from gridkoop.stability.trial import ClearingTime
+from gridkoop.stability.verdict import verdict_of
 from gridkoop.system.model import Model
+from gridkoop.system.modes import growing
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
@@ -54,7 +56,9 @@ def _of_model(model: Model) -> list[Block]:
         [name, number(x), unit]
         for name, x, unit in zip(names, model.centre, model.units, strict=False)
     ]
-    title = "Equilibrium" + f" (first {len(names)} states)" * (len(model.states) > len(names))
+    title = "Equilibrium" + f" (first {len(names)} of {len(model.states)} states)" * (
+        len(model.states) > len(names)
+    )
     return [
         Text(model.describe()),
         Table(title, ["state", "value", "unit"], rows),
@@ -68,7 +72,7 @@ def _of_model(model: Model) -> list[Block]:
 
 
 def _eigenvalues(values: ComplexArray, figure: Any) -> None:
-    axes, swinging = figure.subplots(), values[values.imag > 1e-3]
+    axes, swinging = figure.subplots(), values[(values.imag > 1e-3) | growing(values)]
     shown = swinging if swinging.size else values
     drawing.eigenvalue_plane(axes, shown)
     axes.plot(shown.real, shown.imag / (2 * np.pi), "x", color=drawing.BLUE)
@@ -92,6 +96,7 @@ def _of_run(run: Trajectory) -> list[Block]:
     draw = partial(drawing.bands, t=run.t, x=run.x, limits=limits, names=run.names, groups=groups)
     return [
         Text(f"{len(run.t):,} samples of {len(run.names):,} signals."),
+        *learned.verdict_text(verdict_of(run) if isinstance(run, Simulation) else None),
         learned.ranges(run),
         Picture("", draw, (9, 0.6 + 2.4 * len(groups))),
         *_remarks(run.notes, warnings),

@@ -49,7 +49,7 @@ def screen_document(case: str, table: Any) -> Document:
     if len(found := table[table.status == FOUND].head(_MOST_BARS)):
         blocks.append(
             Picture(
-                "The shortest critical clearing times.",
+                f"The shortest critical clearing times: {len(found)} of {len(table)} rows.",
                 partial(_bars, found),
                 (9, 1 + 0.19 * len(found)),
             )

@@ -48,7 +48,8 @@ def study_document(study: Study) -> Document:
     if len(study.space.speeds) > 1 and shown:
         blocks.append(
             Picture(
-                "Mode shapes: red machines swing against blue ones.",
+                f"The shapes of the slowest {shown} of {len(study.modes)} modes: red machines "
+                "swing against blue ones.",
                 partial(_shapes, study),
                 (9, 1.2 + 0.24 * shown),
             )

@@ -57,6 +57,9 @@ def validation_document(result: Validation) -> Document:
         blocks.append(
             Picture(caption, partial(_overlay, result.overlays[machine, record]), (9, 2.6))
         )
+    if len(result.overlays) > _MOST_PICTURES:
+        cut = f"Only the worst {_MOST_PICTURES} of {len(result.overlays)} records are drawn."
+        blocks += notes([cut], brief=False)
     blocks += notes(result.notes) + notes(result.warnings, "warning", brief=False)
     data = {
         "case": result.case,

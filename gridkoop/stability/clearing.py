@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gridkoop.errors import check_level, warn
@@ -84,9 +85,10 @@ def clearing_time(
     if learned is not None and not getattr(learned, "by_plant", True):
         from gridkoop.stability.learned import learned_clearing_time
 
-        return learned_clearing_time(model, fault, settings, learned, level)
-    model = with_learned(model, learned)
-    result = with_interval(model, fault, settings, level, blame=True)
-    for warning in result.warnings[len(model.warnings) :]:
-        warn(warning)
-    return result
+        result = learned_clearing_time(model, fault, settings, learned, level)
+    else:
+        model = with_learned(model, learned)
+        result = with_interval(model, fault, settings, level, blame=True)
+        for warning in result.warnings[len(model.warnings) :]:
+            warn(warning)
+    return replace(result, warnings=(*result.warnings, *map(warn, model.instability)))

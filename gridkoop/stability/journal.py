@@ -15,11 +15,14 @@ from gridkoop.files import PathLike, existing_file, write_atomically
 
 FORMAT = 1
 _KIND, _BY_DATA = "gridkoop journal", "data"
+#: Raise this when a corrected model or solver changes results that journals may hold.
+_EDITION = 2
 _MAX_BYTES = 200_000_000
 
 Rows = dict[str, dict[str, Any]]
-#: Returns those of the rows that hold for this work, or None if they are of other work.
-Verifier = Callable[[Rows], Rows | None]
+#: Returns those of some rows that hold. Unless it is told that they are of this work, it may
+#: return None for rows of other work.
+Verifier = Callable[[Rows, bool], Rows | None]
 
 
 def digest(*parts: object) -> str:
@@ -43,14 +46,15 @@ def _rounded(value: Any) -> Any:
 class Journal:
     """One JSON object a line: a header that names the work, then `{"key", "row"}` for each row.
 
-    Release 0.1 named the work by the bytes of its simulator, which no other can reproduce. The
-    rows of such a journal are put to `verified`.
+    An earlier release may have named the work otherwise, or had a fault that is now corrected. So
+    the rows of its journals are put to `verified`.
     """
 
     def __init__(self, path: PathLike, work: str, verified: Verifier) -> None:
         self.path, self.temporary = Path(path), Path(path).is_dir()
         self.rows: Rows = {}
         header = {"kind": _KIND, "format": FORMAT, "work": work, "digest": _BY_DATA}
+        header["edition"] = _EDITION
         adopted = None
         if self.temporary:
             self.path /= f"screen-{work}.jsonl"
@@ -62,7 +66,9 @@ class Journal:
                 raise GridkoopError(
                     f"{path} exists and is not a gridkoop journal; name another file."
                 )
-            kept = rows if first == header else verified(rows) if _by_bytes(first) else None
+            kept = rows if first == header else None
+            if _is_earlier(first):
+                kept = verified(rows, first.get("work") == work)
             if kept is None:
                 raise GridkoopError(
                     f"{path} is the journal of another case, criterion or version. Remove it, or "
@@ -89,16 +95,17 @@ class Journal:
             self.path.unlink(missing_ok=True)
 
 
-def _by_bytes(header: dict[str, Any]) -> bool:
-    return header.get("kind") == _KIND and header.get("format") == 1 and "digest" not in header
+def _is_earlier(header: dict[str, Any]) -> bool:
+    ours = header.get("kind") == _KIND and header.get("format") == FORMAT
+    return ours and header.get("edition", 1) in range(_EDITION)
 
 
 def _adopted(folder: Path, verified: Verifier) -> tuple[Path | None, Rows]:
-    """Find in a folder release 0.1's journal of this work, whose name cannot be worked out."""
+    """Find in a folder an earlier release's journal of this work, under whichever name."""
     for path in sorted(folder.glob("screen-*.jsonl")):
         if 0 < path.stat().st_size <= _MAX_BYTES:
             header, rows = _content(path)
-            if _by_bytes(header) and (kept := verified(rows)) and len(kept) == len(rows):
+            if _is_earlier(header) and (kept := verified(rows, False)) and len(kept) == len(rows):
                 return path, kept
     return None, {}
 

@@ -135,5 +135,6 @@ def region_of_attraction(
         f"The integration failed from {failed.sum():,} of {failed.size:,} starts, which are "
         f"counted as outside the region though their fate is unknown: {WHY_FAILED}."
     )
-    warnings = (warn(message),) if failed.any() else ()
+    unstable = () if isinstance(system, KoopmanModel) else system.instability
+    warnings = tuple(map(warn, [*[message] * bool(failed.any()), *unstable]))
     return Region((names[0], names[1]), x, y, inside, failed, warnings)

@@ -1,12 +1,13 @@
 """Clearing times of many contingencies, ranked."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridkoop.devices.table import read_rows
-from gridkoop.errors import GridkoopError, IslandingError, check_level, listing, within_limit
+from gridkoop.devices.table import Row, read_rows
+from gridkoop.errors import GridkoopError, IslandingError, check_level, listing, warn, within_limit
 from gridkoop.files import PathLike
 from gridkoop.network.topology import branch_text, label
 from gridkoop.parallel import Progress, each
@@ -17,13 +18,14 @@ from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.system.doubt import Learned, with_learned
-from gridkoop.system.events import Fault
+from gridkoop.system.events import BOLTED, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 
 MAX_CONTINGENCIES = 200_000
 ISLANDS, FAILED = "islands the grid", "failed"
 COLUMNS = ["bus", "trip", "clearing_time_ms", "status", "machines", "reason"]
+_READ = ("bus", "trip", "impedance")
 _INTERVAL = ["low_ms", "high_ms"]
 _WORST_FIRST = [NEVER_STABLE, FOUND, ALWAYS_STABLE, ISLANDS, FAILED]
 
@@ -52,8 +54,8 @@ def screen(
     model : Model
         The system.
     contingencies : iterable, DataFrame or path, optional
-        Faults, (bus, trip) pairs, or a table with those columns. By default each line is faulted at
-        each end, and tripped.
+        Faults, (bus, trip) pairs, or a table with those columns and optionally ``impedance``.
+        By default each line is faulted at each end, and tripped.
     learned : KoopmanModel, optional
         Plants, learned with ``lie-plants``, to put in this model's network.
     level : float
@@ -102,6 +104,7 @@ def screen(
     if not faults:
         raise GridkoopError(f"There is no contingency to screen in {model.name}.")
     within_limit("Too many contingencies", len(faults), MAX_CONTINGENCIES)
+    unstable = list(map(warn, model.instability))
     keys = [f"{label(f.bus)}|{branch_text(f.trip)}|{complex(f.impedance)}" for f in faults]
     keyed = dict(zip(keys, faults, strict=True))
     book = None
@@ -120,9 +123,7 @@ def screen(
             model.fingerprint(),
             *[level] * bool(model.doubt),
         )
-        book = Journal(
-            journal, work, (lambda _: None) if model.doubt else partial(_verified, model, settings)
-        )
+        book = Journal(journal, work, partial(_verified, model, settings, columns))
     rows = {
         key: row
         for key, row in (book.rows if book else {}).items()
@@ -145,10 +146,12 @@ def screen(
     table = pd.DataFrame(ranked, columns=columns).astype(
         {name: "Int64" for name in columns if name.endswith("_ms")}
     )
+    if failed := (table.status == FAILED).sum():
+        notes += (f"{failed} of {len(table)} contingencies failed, and have no result.",)
     table.attrs = {
         "criterion": str(settings),
         "notes": [*model.notes, *notes],
-        "warnings": list(model.warnings),
+        "warnings": [*model.warnings, *unstable],
         "resumed": resumed,
     }
     if book:
@@ -176,16 +179,18 @@ def _row(
 
 def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
     if isinstance(contingencies, str | Path) or hasattr(contingencies, "columns"):
-        faults, table = [], read_rows(contingencies, "contingency table")
+        # A screening's own results may serve as a list.
+        table = read_rows(contingencies, "contingency table", _READ, COLUMNS + _INTERVAL)
+        faults = []
         for row in table.rows:
             if (bus := row.text("bus")) is None:
                 raise GridkoopError(f"{row.place}: the bus is empty.")
-            if len(row.cells) > 1 and not row.has("trip"):
+            if len(row.cells) > 1 and not (row.has("trip") or row.has("impedance")):
                 raise GridkoopError(
                     f"{row.place}: there is no column trip (it has {listing(row.columns)}). "
                     "Name each branch there, as 16-17, or leave it empty."
                 )
-            faults.append(Fault(bus, trip=row.text("trip")))
+            faults.append(Fault(bus, trip=row.text("trip"), impedance=_impedance(row)))
         return faults, table.notes
     if not isinstance(contingencies, Iterable):
         raise GridkoopError(
@@ -194,28 +199,47 @@ def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
     return [_as_fault(item) for item in contingencies], ()
 
 
+def _impedance(row: Row) -> complex:
+    if (text := row.text("impedance")) is None:
+        return BOLTED
+    factor = row.unit_factor("impedance")
+    try:
+        return factor * complex(
+            re.sub(r"j([\d.]+(?:e-?\d+)?)", r"\1j", text.replace(" ", "").lower())
+        )
+    except ValueError:
+        raise GridkoopError(
+            f"{row.place}: the impedance is '{text}'. Write it in pu on 100 MVA, as 0.005j."
+        ) from None
+
+
 def _as_fault(item: Any) -> Fault:
     if isinstance(item, tuple | list) and len(item) == 2:
         return Fault(item[0], trip=item[1])
     return item if isinstance(item, Fault) else Fault(item)
 
 
-def _is_row(row: dict[str, Any], columns: list[str] = COLUMNS) -> bool:
+def _is_row(row: dict[str, Any], columns: list[str]) -> bool:
     timed = isinstance(row.get("clearing_time_ms"), int)
     return (
         list(row) == columns and row["status"] in _WORST_FIRST and timed == (row["status"] == FOUND)
     )
 
 
-def _verified(model: Model, criterion: Criterion, rows: Rows) -> Rows | None:
-    """Return the rows that still hold, or None if over a tenth do not. Each takes two runs."""
+def _verified(
+    model: Model, criterion: Criterion, columns: list[str], rows: Rows, same_work: bool
+) -> Rows | None:
+    """Return the rows that still hold. Each takes two runs.
+
+    Rows that are not known to be of the `same_work` are of other work if over a tenth fail.
+    """
     kept, wrong = {}, 0
     for key, row in rows.items():
-        if _is_row(row) and _holds(model, criterion, key, row):
+        if _is_row(row, columns) and _holds(model, criterion, key, row):
             kept[key] = row
-        elif (wrong := wrong + 1) > len(rows) / 10:
+        elif (wrong := wrong + 1) > len(rows) / 10 and not same_work:
             return None
-    return kept
+    return kept if same_work or not model.doubt else {}  # those runs cannot check an interval
 
 
 def _holds(model: Model, criterion: Criterion, key: str, row: dict[str, Any]) -> bool:

@@ -17,13 +17,20 @@ from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import TOLERANCE, Watch
 from gridkoop.compiled.program import Program
 from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, listing, within_limit
+from gridkoop.errors import GridkoopError, listing, warn, within_limit
 from gridkoop.lifting.structure import Structure
 from gridkoop.public import public
 from gridkoop.system.calculus import jacobian
 from gridkoop.system.doubt import Doubt, Learned, with_learned
 from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
-from gridkoop.system.modes import MAX_STATES, mode_table, with_intervals
+from gridkoop.system.modes import (
+    MAX_CHECKED,
+    MAX_STATES,
+    eigenvalues_near_growth,
+    instability_warning,
+    mode_table,
+    with_intervals,
+)
 from gridkoop.system.recorder import Recorder
 from gridkoop.system.states import as_states, position
 from gridkoop.system.variation import Variation
@@ -246,7 +253,7 @@ class Model(Plottable):
         Parameters
         ----------
         real : bool
-            Include those that do not oscillate.
+            Include those that do not oscillate. One that grows is always included.
         learned : KoopmanModel, optional
             Plants, learned with ``lie-plants``, to put in this model's network.
         level : float
@@ -271,8 +278,22 @@ class Model(Plottable):
         table = mode_table(self.jacobian(), None, self.state_names, self.speeds, real)
         if self.doubt:
             table = with_intervals(table, [member.eigenvalues() for member in self.members], level)
-        table.attrs = {"notes": list(self.notes), "warnings": list(self.warnings)}
+        unstable = instability_warning(table.eigenvalue.to_numpy(complex))
+        table.attrs = {"notes": [*self.notes], "warnings": [*self.warnings, *map(warn, unstable)]}
         return table
+
+    @cached_property
+    def instability(self) -> tuple[str, ...]:
+        """The warning that the equilibrium is unstable, or is too large to be checked."""
+        if len(self._states) > MAX_CHECKED:
+            return (
+                f"With over {MAX_CHECKED:,} states, the operating point was not checked for "
+                "unstable modes.",
+            )
+        if not self._equilibrium[1]:
+            return ()
+        matrix = np.nan_to_num(self.jacobian())
+        return (*instability_warning(eigenvalues_near_growth(matrix)),)
 
     def eigenvalues(self) -> ComplexArray:
         """Return the eigenvalues of the linearisation at the equilibrium.

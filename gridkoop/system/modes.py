@@ -1,24 +1,75 @@
 """The modes of a Jacobian, as a table."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.errors import check_level
+from gridkoop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridkoop.errors import check_level, listing
 from gridkoop.system.doubt import interval
 
 MAX_STATES = 12_000
-_LISTED = (
-    1_500  # in a model with more states, a mode lists only the speeds and those that take part
-)
+#: Up to so many states, every stability result checks its operating point.
+MAX_CHECKED = 8_000
+_ALL_EIGENVALUES = 1_000  # states
+_SHIFTS, _KRYLOV = (0.2, 10.0), 60
+_GROWING = 1e-3  # 1/s
+#: In a model with more states, a mode lists only the speeds and the states that participate.
+_LISTED = 1_500
 
 
 def damping_pct(eigenvalues: ComplexArray) -> FloatArray:
     """Return the damping ratio in per cent; NaN at the origin, which has none."""
     size = np.abs(eigenvalues)
     return np.asarray(-100 * eigenvalues.real / np.where(size > 1e-9, size, np.nan))
+
+
+def growing(eigenvalues: ComplexArray) -> BoolArray:
+    """Tell which of a system's eigenvalues are unstable, beyond the error of their Jacobian."""
+    return np.asarray(eigenvalues.real > min(_GROWING, 1e-4 * np.abs(eigenvalues).max(initial=0)))
+
+
+def instability_warning(eigenvalues: ComplexArray) -> list[str]:
+    values = eigenvalues[growing(eigenvalues) & (eigenvalues.imag >= 0)]
+    each = [
+        f"{v.real:+.3g} 1/s " + (f"at {v.imag / math.tau:.2f} Hz" if v.imag else "(aperiodic)")
+        for v in values[np.argsort(-values.real)]
+    ]
+    return [
+        f"The operating point is unstable: {len(each)} mode(s) grow with no disturbance, by "
+        f"{listing(each, 4)}. A run may stay within its limits only because it ends in time."
+    ] * bool(each)
+
+
+def eigenvalues_near_growth(matrix: FloatArray) -> ComplexArray:
+    """Return all eigenvalues of a small matrix; of a large one, those near the positive real axis.
+
+    Shift-and-invert Arnoldi at σ converges first to eigenvalues between 0 and 2σ, since all stable
+    ones are further from σ than those.
+    """
+    from scipy.linalg import lu_factor, lu_solve
+
+    if (n := len(matrix)) <= _ALL_EIGENVALUES:
+        return np.linalg.eigvals(matrix).astype(complex)
+    found: list[complex] = []
+    for shift in _SHIFTS:
+        factors = lu_factor(matrix - shift * np.eye(n), overwrite_a=True, check_finite=False)
+        basis, hessenberg = np.zeros((_KRYLOV + 1, n)), np.zeros((_KRYLOV + 1, _KRYLOV))
+        basis[0] = np.random.default_rng(0).choice([-1, 1], n) / n**0.5
+        for k in range(_KRYLOV):
+            vector = lu_solve(factors, basis[k], check_finite=False)
+            for _ in range(2):  # once is not enough to keep the basis orthogonal
+                hessenberg[: k + 1, k] += (along := basis[: k + 1] @ vector)
+                vector -= along @ basis[: k + 1]
+            hessenberg[k + 1, k] = np.linalg.norm(vector) + 1e-300
+            basis[k + 1] = vector / hessenberg[k + 1, k]
+        ritz, vectors = np.linalg.eig(hessenberg[:-1])
+        converged = np.abs(hessenberg[-1, -1] * vectors[-1]) < 1e-6 * np.abs(ritz)
+        new = shift + 1 / ritz[converged].astype(complex)
+        found += [v for v in new if not np.isclose(v, found, 1e-3).any()]
+    return np.array([*found, -np.abs(np.diag(matrix)).max()])  # the last gives the time scale
 
 
 def mode_table(
@@ -44,7 +95,8 @@ def mode_table(
     # Rounding also splits the repeated poles of a chain of equal lags, and those at the origin.
     least = np.maximum(drift * np.abs(values[alive].imag).max(initial=0), -0.02 * values.real)
     turning = (values.imag > least) & (np.abs(values) > (1e-2 if speeds.size else 0))
-    chosen = np.flatnonzero(alive & (values.imag >= 0 if real else turning))
+    unstable = growing(values) & (values.real > drift * np.abs(values[alive].imag).max(initial=0))
+    chosen = np.flatnonzero(alive & (values.imag >= 0) & (real | turning | unstable))
     chosen = chosen[np.lexsort((-values[chosen].real, values[chosen].imag))]
     count, labels, rows = len(names), np.array(names, object), []
     is_speed = np.isin(np.arange(count), speeds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from collections.abc import Callable
 
@@ -65,11 +66,13 @@ _CATALOGUE = {
 }
 
 
-def _factory(module: str, name: str, summary: str) -> Callable[[], gk.Device]:
-    def make() -> gk.Device:
-        device: gk.Device = getattr(importlib.import_module(f"{__name__}.{module}"), name)()
-        return device
+def _make(module: str, name: str) -> gk.Device:
+    device: gk.Device = getattr(importlib.import_module(f"{__name__}.{module}"), name)()
+    return device
 
+
+def _factory(module: str, name: str, summary: str) -> Callable[[], gk.Device]:
+    make = functools.partial(_make, module, name)
     make.__doc__ = summary
     return make
 

@@ -1,5 +1,6 @@
 """WECC's generic models of an inverter-based plant."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import sympy
 import gridkoop as gk
 from gridkoop_devices.quantities import (
     Signals,
+    downward,
     flag,
     gain,
     limits,
@@ -35,7 +37,7 @@ class REGCA1(gk.Device):
     parameters: Mapping[str, gk.Parameter] = {
         "Lvplsw": flag("the low-voltage power logic is on"),
         "Tg": time("converter"),
-        "Rrpwr": positive("limit of the active current's rise", "pu/s"),
+        "Rrpwr": gain("limit of the active current's rise; zero for none", "pu/s"),
         "Brkpt": gain("voltage at which the logic allows Lvpl1"),
         "Zerox": gain("voltage at which the logic allows no current"),
         "Lvpl1": gain("active current at Brkpt"),
@@ -57,14 +59,16 @@ class REGCA1(gk.Device):
             sensed = d.lag("sensed", v, _lagging(d, p.Tfltr))
             line = p.Lvpl1 * d.clip((sensed - p.Zerox) / (p.Brkpt - p.Zerox), 0)
             allowed = line + 100 * d.clip(sensed - p.Brkpt, 0)
-        rise = d.limit("rise", (d.set_point("ipcmd") - d.state("ip")) / tg, high=p.Rrpwr)
+        rise = (d.set_point("ipcmd") - d.state("ip")) / tg
+        rise = d.limit("rise", rise, high=None if d.is_zero(p.Rrpwr) else p.Rrpwr)
         active = d.integrator("ip", rise, high=allowed)
         # Only the return towards the initial reactive power is slowed.
         d.at_start(d.set_point("q0", 0.0), d.port("q"))
         rate = (d.set_point("iqcmd", 0.0) - d.state("iqr", 0.0)) / tg
-        slowed = d.where(
-            d.set_point("q0", 0.0), d.clip(rate, high=p.Iqrmax), d.clip(rate, p.Iqrmin)
-        )
+        # A limit of zero, or of the wrong sign, switches it off.
+        rising = d.clip(rate, high=p.Iqrmax if d.holds(p.Iqrmax > 0) else math.inf)
+        falling = d.clip(rate, p.Iqrmin if d.holds(p.Iqrmin < 0) else -math.inf)
+        slowed = d.where(d.set_point("q0", 0.0), rising, falling)
         reactive = d.integrator("iqr", slowed)
         if not d.is_zero(p.Khv):
             reactive = d.clip(
@@ -90,7 +94,7 @@ class REECB1(gk.Device):
         "QFLAG": flag("the voltage loop is in use"),
         "PQFLAG": flag("active (1) or reactive (0) current has priority"),
         "Vdip": signed("voltage below which the controls freeze"),
-        "Vup": signed("voltage above which the controls freeze"),
+        "Vup": signed("voltage above which the controls freeze; zero for none"),
         "Trv": time("voltage filter"),
         "dbd1": signed("lower edge of the voltage dead band"),
         "dbd2": signed("upper edge of the voltage dead band"),
@@ -115,11 +119,12 @@ class REECB1(gk.Device):
         own_terminal(d, p.BUSR)
         v = d.port("v")
         sensed = d.lag("sensed", v, p.Trv)
-        divisor, running = d.clip(sensed, _LEAST_VOLTAGE), d.where((v - p.Vdip) * (p.Vup - v), 1, 0)
+        inside = v - p.Vdip if d.is_zero(p.Vup) else (v - p.Vdip) * (p.Vup - v)
+        divisor, running = d.clip(sensed, _LEAST_VOLTAGE), d.where(inside, 1, 0)
         rate = (d.set_point("pref") - d.state("order")) / _lagging(d, p.Tpord)
-        order = d.integrator(
-            "order", running * d.limit("ramp", rate, p.dPMIN, p.dPMAX), p.PMIN, p.PMAX
-        )
+        fall = None if d.is_zero(p.dPMIN) else downward(d, p.dPMIN, "dPMIN")
+        rate = d.limit("ramp", rate, fall, None if d.is_zero(p.dPMAX) else p.dPMAX)
+        order = d.integrator("order", running * rate, p.PMIN, p.PMAX)
         ipcmd, iqmax = order / divisor, p.Imax
         if p.PQFLAG:
             ipcmd = d.limit("ipcmd", ipcmd, 0, p.Imax)
@@ -144,7 +149,8 @@ class REECB1(gk.Device):
             if d.is_zero(reference):
                 d.at_start(reference := d.set_point("vref0"), v)
             error = reference - sensed
-            iqcmd += d.clip(p.Kqv * (error - d.clip(error, p.dbd1, p.dbd2)), p.Iql1, p.Iqh1)
+            error -= d.clip(error, downward(d, p.dbd1, "dbd1"), p.dbd2)
+            iqcmd += d.clip(p.Kqv * error, p.Iql1, p.Iqh1)
         iqcmd = d.limit("iqcmd", iqcmd, -iqmax, iqmax)
         if not p.PQFLAG:
             ipcmd = d.limit("ipcmd", ipcmd, 0, _remaining(d, p, iqcmd))
@@ -197,7 +203,8 @@ class REPCA1(gk.Device):
             error = d.set_point("vref") - d.lag(
                 "sensed", sympy.sqrt(beyond) if p.VCFLAG else v + p.Kc * q, p.Tfltr
             )
-        error = d.limit("error", d.dead_band(error, p.dbd1, p.dbd2), p.emin, p.emax)
+        error = d.dead_band(error, downward(d, p.dbd1, "dbd1"), p.dbd2)
+        error = d.limit("error", error, p.emin, p.emax)
         command = _frozen_pi(
             d, "reactive", error, (p.Kp, p.Ki), (p.QMIN, p.QMAX), d.where(v - p.Vfrz, 1, 0)
         )
@@ -206,7 +213,8 @@ class REPCA1(gk.Device):
             return signals
         error = d.set_point("pplant") - d.lag("power", d.port("p"), p.Tp)
         if not d.is_zero(p.Ddn + p.Dup):
-            deficit = d.dead_band(-d.frequency("angle", p.ws), p.fdbd1, p.fdbd2)
+            band = downward(d, p.fdbd1, "fdbd1"), p.fdbd2
+            deficit = d.dead_band(-d.frequency("angle", p.ws), *band)
             error += d.where(deficit, p.Dup, p.Ddn) * deficit
         error = d.limit("power_error", error, p.femin, p.femax)
         command = _frozen_pi(d, "active", error, (p.Kpg, p.Kig), (p.PMIN, p.PMAX), 1)

@@ -4,7 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import gridkoop as gk
-from gridkoop_devices.quantities import Signals, flag, gain, limits, positive, signed, time
+from gridkoop_devices.quantities import (
+    Signals,
+    downward,
+    flag,
+    gain,
+    lead,
+    limits,
+    positive,
+    signed,
+    time,
+)
 
 _STEP = 0.01  # s: the diagram's acceleration limiter adds to the fuel of one time step ago
 
@@ -26,7 +36,7 @@ class GGOV1(gk.Device):
         "Kturb": positive("turbine gain"),
         "Wfnl": signed("fuel flow at no load"),
         "Tb": time("lag of the turbine"),
-        "Tc": time("lead of the turbine"),
+        "Tc": lead("lead of the turbine"),
         "Teng": time("transport delay of an engine"),
         "Tfload": time("load limiter"),
         "Kpload": gain("proportional gain of the load limiter"),
@@ -40,7 +50,7 @@ class GGOV1(gk.Device):
         "Ta": time("acceleration limiter"),
         "Trate": gain("turbine rating; zero is the machine's", "MW"),
         "db": gain("dead band of the speed error"),
-        "Tsa": time("lead of the temperature sensor"),
+        "Tsa": lead("lead of the temperature sensor"),
         "Tsb": time("lag of the temperature sensor"),
         **limits("Rup", "Rdown", "the load limit's rate, which is constant here", "pu/s"),
     }
@@ -53,7 +63,7 @@ class GGOV1(gk.Device):
         error = d.dead_band(
             self._speed_error(d, p, {1: power, -1: valve, -2: earlier}), -p.db, p.db
         )
-        error = d.limit("error", error, p.minerr, p.maxerr)
+        error = d.limit("error", error, downward(d, p.minerr, "minerr"), p.maxerr)
         damping = d.derivative("derivative", error, p.Kdgov, p.Tdgov)
         fsr = _tracking(d, p, "governor", error, (p.Kpgov, p.Kigov), damping)
         if not d.is_zero(p.Kpload + p.Kiload):
@@ -63,11 +73,14 @@ class GGOV1(gk.Device):
             allowed = _tracking(d, p, "load", margin, (p.Kpload, p.Kiload), 0)
             fsr = d.limit("load_gate", fsr, high=allowed)
         if not d.is_zero(p.Ka * p.Ta):
+            if d.holds(p.Aset <= 0):
+                d.remark("Aset is not positive, so it adds fuel only while the shaft slows down")
             slack = p.Aset - d.derivative("acceleration", speed, 1, p.Ta)
             fsr = d.limit("acceleration_gate", fsr, high=earlier + p.Ka * _STEP * slack)
         fsr = d.limit("fuel", fsr, p.vmin, p.vmax)
         d.lag("earlier", fsr, _STEP)
-        d.integrator("valve", d.limit("velocity", (fsr - valve) / p.Tact, p.Rclose, p.Ropen))
+        closing = downward(d, p.Rclose, "Rclose")
+        d.integrator("valve", d.limit("velocity", (fsr - valve) / p.Tact, closing, p.Ropen))
         pade = p.Teng / 2, p.Teng**2 / 12
         burnt = d.second_order("delay", p.Kturb * (fuel - p.Wfnl), (-pade[0], pade[1]), pade)
         loss = p.Dm * speed if d.holds(p.Dm > 0) else 0

@@ -4,7 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import gridkoop as gk
-from gridkoop_devices.quantities import Signals, gain, limits, name, positive, signed, time
+from gridkoop_devices.quantities import (
+    Signals,
+    downward,
+    gain,
+    lead,
+    limits,
+    name,
+    positive,
+    signed,
+    time,
+)
 
 _DROOP = {"R": positive("droop")}
 _VALVE = limits("VMAX", "VMIN", "the valve")
@@ -19,7 +29,7 @@ class TGOV1(gk.Device):
         **_DROOP,
         "T1": time("valve"),
         **_VALVE,
-        "T2": time("lead of the reheater"),
+        "T2": lead("lead of the reheater"),
         "T3": time("reheater"),
         "Dt": _DAMPING,
     }
@@ -89,7 +99,7 @@ class IEEEG1(gk.Device):
         "M": name("id of the low-pressure unit"),
         "K": gain("gain, one over the droop"),
         "T1": time("lag of the governor"),
-        "T2": time("lead of the governor"),
+        "T2": lead("lead of the governor"),
         "T3": positive("valve", "s"),
         **limits("UO", "UC", "the valve's speed", "pu/s"),
         **_POWER,
@@ -108,7 +118,8 @@ class IEEEG1(gk.Device):
         if p.JBUS != "0":
             d.remark("it does not drive the low-pressure unit that it names")
         demand = d.set_point("pref") - p.K * d.lead_lag("governor", d.port("speed"), p.T2, p.T1)
-        rate = d.limit("velocity", (demand - d.state("valve")) / p.T3, p.UC, p.UO)
+        rate = (demand - d.state("valve")) / p.T3
+        rate = d.limit("velocity", rate, downward(d, p.UC, "UC"), p.UO)
         steam, power = d.integrator("valve", rate, p.PMIN, p.PMAX), 0
         stages = [(p.T4, p.K1), (p.T5, p.K3), (p.T6, p.K5), (p.T7, p.K7)]
         while stages and d.is_zero(stages[-1][1]):
@@ -123,7 +134,7 @@ class IEESGO(gk.Device):
     role = "governor"
     parameters: Mapping[str, gk.Parameter] = {
         "T1": time("lag of the controller"),
-        "T2": time("lead of the controller"),
+        "T2": lead("lead of the controller"),
         "T3": time("governor"),
         "T4": time("steam chest"),
         "T5": time("reheater"),

@@ -27,6 +27,11 @@ def signed(meaning: str, unit: str = "pu") -> gk.Parameter:
     return gk.Parameter(unit, meaning=meaning, range=_ANY)
 
 
+def lead(meaning: str) -> gk.Parameter:
+    """The time constant of a numerator. It is negative in a water column, for example."""
+    return signed(meaning, "s")
+
+
 def limits(high: str, low: str, of: str, unit: str = "pu") -> dict[str, gk.Parameter]:
     """An upper limit, and then a lower one."""
     return {high: signed(f"upper limit of {of}", unit), low: signed(f"lower limit of {of}", unit)}
@@ -44,3 +49,11 @@ def own_terminal(d: gk.Diagram, *buses: str) -> None:
     """Say so if a record asks for the signal of another bus or branch."""
     if any(bus != "0" for bus in buses):
         d.remark("it names a remote bus or branch, and acts on its own terminal in its place")
+
+
+def downward(d: gk.Diagram, value: Any, called: str) -> Any:
+    """Return a limit that must lie below zero, where a record may give only its size."""
+    if not d.holds(value > 0):
+        return value
+    d.remark(f"{called} is positive, and is taken as negative")
+    return -value

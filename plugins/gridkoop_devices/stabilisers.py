@@ -8,6 +8,7 @@ from gridkoop_devices.quantities import (
     Signals,
     flag,
     gain,
+    lead,
     limits,
     name,
     own_terminal,
@@ -23,8 +24,8 @@ def _input(code: str, bus: str) -> dict[str, gk.Parameter]:
     return {code: flag(kinds, *range(7)), bus: name("remote bus of that input")}
 
 
-def _pair(lead: str, lag: str, which: str) -> dict[str, gk.Parameter]:
-    return {lead: time(f"{which} lead"), lag: time(f"{which} lag")}
+def _pair(above: str, below: str, which: str) -> dict[str, gk.Parameter]:
+    return {above: lead(f"{which} lead"), below: time(f"{which} lag")}
 
 
 _OUTPUT = {
@@ -62,10 +63,10 @@ class IEEEST(gk.Device):
     role = "stabiliser"
     parameters: Mapping[str, gk.Parameter] = {
         **_input("MODE", "BUS"),
-        **{f"A{k}": gain("filter coefficient", "s" if k % 2 else "s²") for k in range(1, 7)},
+        **{f"A{k}": signed("filter coefficient", "s" if k % 2 else "s²") for k in range(1, 7)},
         **_pair("T1", "T2", "first"),
         **_pair("T3", "T4", "second"),
-        "T5": time("numerator of the washout"),
+        "T5": lead("numerator of the washout"),
         "T6": time("washout"),
         "KS": signed("gain"),
         **_OUTPUT,
@@ -94,7 +95,7 @@ class ST2CUT(gk.Device):
         "K2": signed("gain of the second input"),
         "T1": time("first transducer"),
         "T2": time("second transducer"),
-        "T3": time("numerator of the washout"),
+        "T3": lead("numerator of the washout"),
         "T4": time("washout"),
         **_pair("T5", "T6", "first"),
         **_pair("T7", "T8", "second"),
@@ -119,9 +120,9 @@ class STAB1(gk.Device):
     parameters: Mapping[str, gk.Parameter] = {
         "K_T": signed("gain over the washout's time"),
         "T": time("washout"),
-        "T1_T3": gain("first lead over its lag"),
+        "T1_T3": signed("first lead over its lag"),
         "T3": time("first lag"),
-        "T2_T4": gain("second lead over its lag"),
+        "T2_T4": signed("second lead over its lag"),
         "T4": time("second lag"),
         "HLIM": gain("limit of the output"),
     }
@@ -211,4 +212,6 @@ class PSS2B(PSS2A):
 
     def inputs(self, d: gk.Diagram, p: Any) -> tuple[Any, Any]:
         first, second = super().inputs(d, p)
+        if d.is_zero(p.VS1MAX - p.VS1MIN) or d.is_zero(p.VS2MAX - p.VS2MIN):
+            d.remark("an input cannot move, as its upper and lower limits are equal")
         return d.clip(first, p.VS1MIN, p.VS1MAX), d.clip(second, p.VS2MIN, p.VS2MAX)

@@ -10,7 +10,7 @@ import gridkoop as gk
 
 
 def psse_raw(path: Path) -> Any:
-    """PSS/E raw files of revisions 29 to 35, also compressed as .gz."""
+    """PSS/E raw files of revisions 23 to 36, also compressed as .gz."""
     from gridkoop_networks.raw.reader import read_raw
     from gridkoop_networks.solution import solved_net
 

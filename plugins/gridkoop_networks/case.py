@@ -1,12 +1,27 @@
 """A power-flow case, apart from its file's format. Impedances are in pu on the case's base."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import gridkoop as gk
 
 MAX_BUSES = 100_000
 MAX_BUS_NUMBER = 9_999_999
 LOAD, REGULATED, SWING, ISOLATED = 1, 2, 3, 4
+#: In pu. A branch with less reactance is given this much, so that it can still open.
+LEAST_REACTANCE = 1e-6
+
+
+def nonzero(impedance: complex) -> complex:
+    if abs(impedance.imag) >= LEAST_REACTANCE:
+        return impedance
+    return complex(impedance.real, LEAST_REACTANCE)
+
+
+def some(items: Iterable[object], most: int = 12) -> str:
+    """Join distinct items with commas, cut short after `most`."""
+    words = list(dict.fromkeys(map(str, items)))
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,10 @@ class Generator:
     mbase: float
     #: The columns of its dynamic data.
     more: dict[str, float] = field(default_factory=dict)
+    #: Its plant's share, in per cent, of the reactive power that holds the regulated bus.
+    share_pct: float = 100.0
+    #: The name of a voltage droop control that overrules its set point.
+    droop: str = ""
 
 
 @dataclass(frozen=True)
@@ -103,8 +122,8 @@ class Case:
     transformers: list[Transformer] = field(default_factory=list)
     #: The terminals of devices that are held at their solved injection, with their scheduled one.
     held: list[Injection] = field(default_factory=list)
-    #: Whether the generators' reactive limits hold where the case must be solved.
-    limits_q: bool = True
+    #: MATPOWER holds every generator at its set point, whatever is stored and with no limits.
+    holds_set_points: bool = False
     notes: list[str] = field(default_factory=list)
 
     def add_bus(self, number: int, bus: Bus, place: str) -> None:
@@ -121,6 +140,38 @@ class Case:
                 "which cannot be. Are its fields those of the revision that the file states?"
             )
         self.buses[number] = bus
+
+    def add_branch(self, line: Line, ratio: float, shift_degree: float) -> None:
+        """Add a line or, if it has a ratio or a shift, a transformer tapped at its first bus."""
+        if not (ratio or shift_degree):
+            self.lines.append(line)
+            return
+        ratio, half = ratio or 1.0, 0.5j * line.charging
+        windings = (
+            Winding(
+                line.buses[0], ratio, shift_degree, line.impedance, half / ratio**2 + line.shunts[0]
+            ),
+            Winding(line.buses[1], 1.0, shunt=half + line.shunts[1]),
+        )
+        self.transformers.append(Transformer(windings, line.circuit, "", line.on, line.rating_mva))
+
+    def live(self, on: bool, buses: Iterable[int]) -> bool:
+        return on and all(self.buses[bus].kind != ISOLATED for bus in buses)
+
+    def windings(self, unit: Transformer) -> list[Winding]:
+        """Return the windings in use, highest voltage first, with no reactance of zero."""
+        windings = sorted(unit.windings, key=lambda winding: -self.kv(winding.bus))
+        if len(live := [w for w in windings if self.live(True, [w.bus])]) == 2:
+            windings = live
+        legs = [winding.impedance for winding in windings]
+        if len(legs) == 2:
+            legs = [nonzero(sum(legs)), 0j]
+        else:
+            legs = list(map(nonzero, legs))
+            for k in range(3):  # the reactance between two windings may be zero as well
+                if abs((legs[k] + legs[k - 1]).imag) < LEAST_REACTANCE / 2:
+                    legs[k] = nonzero(legs[k] + 2j * LEAST_REACTANCE)
+        return [replace(w, impedance=z) for w, z in zip(windings, legs, strict=True)]
 
     def known(self, number: int, place: str) -> int:
         """Return a bus's number without the sign that marks a metered end."""

@@ -8,17 +8,23 @@ from typing import Any
 import pandapower as pp
 
 import gridkoop as gk
-from gridkoop_networks.case import ISOLATED, SWING, Case, Generator, Injection, Load, Transformer
+from gridkoop_networks.case import (
+    ISOLATED,
+    SWING,
+    Case,
+    Generator,
+    Load,
+    Transformer,
+    nonzero,
+    some,
+)
 
-_JUMPER = 1e-6j  # pu: stands for no impedance in a branch that must be able to open
 _UNRATED_KA = 99.0
 Row = dict[str, Any]
 
 
-def build_net(case: Case) -> Any:
-    """Return the net, with its generators at the stored voltages of their buses."""
-    if not case.buses:
-        raise gk.GridkoopError(f"{case.file} has no buses.")
+def build_net(case: Case, constant_loads: bool) -> Any:
+    """Return the net of a solved case, in which each generator holds the voltage of its own bus."""
     net = pp.create_empty_network(case.file.partition(".")[0], case.frequency_hz, case.base_mva)
     numbers = sorted(case.buses)
     buses = [case.buses[number] for number in numbers]
@@ -32,8 +38,8 @@ def build_net(case: Case) -> Any:
         in_service=[bus.kind != ISOLATED for bus in buses],
         area=[bus.area for bus in buses],
     )
-    _add_loads(net, case)
-    add_injections(net, case.static)
+    net["notes"] = _add_loads(net, case, constant_loads)
+    _create(pp.create_sgens, net, [_power(i.bus, i.name, i.on, i.power) for i in case.static])
     _add_generators(net, case)
     shunts = [_shunt(s.bus, s.name, s.on, -s.power) for s in case.shunts]
     shunts += _add_lines(net, case) + _add_transformers(net, case)
@@ -57,33 +63,27 @@ def _shunt(
     return _power(bus, name, on, drawn) | {"branch_table": table, "branch_index": index}
 
 
-def add_injections(net: Any, injections: Sequence[Injection]) -> None:
-    _create(pp.create_sgens, net, [_power(i.bus, i.name, i.on, i.power) for i in injections])
-
-
-def _add_loads(net: Any, case: Case) -> None:
+def _add_loads(net: Any, case: Case, constant: bool) -> list[str]:
     """pandapower has one voltage dependence for a whole bus, so each load gets its bus's."""
     at_bus: dict[int, list[Load]] = defaultdict(list)
     for load in case.loads:
         at_bus[load.bus].append(load)
-    injected, rows, frozen = {i.bus for i in (*case.static, *case.held) if i.on}, [], []
+    injected, rows, frozen = {i.bus for i in case.static if i.on}, [], []
     for bus, loads in at_bus.items():
         shares, v = _shares([load for load in loads if load.on]), 1.0
-        if shares is None or (any(shares.values()) and bus in injected):
+        if shares is None or (any(shares.values()) and (constant or bus in injected)):
             shares, v = _shares([]), case.buses[bus].vm or 1.0
-            frozen.append(str(bus))
+            frozen.append(bus)
         rows += [
             _power(bus, load.name, load.on, load.power + load.current * v + load.admittance * v**2)
             | (shares or {})
             for load in loads
         ]
     _create(pp.create_loads, net, rows)
-    if frozen:
-        case.notes.append(
-            "In the power flow, the loads at bus "
-            f"{', '.join(frozen[:12])}{' and others' * (len(frozen) > 12)} are "
-            "constant at their stored voltage: pandapower cannot state their mix."
-        )
+    return [
+        f"In the pandapower net, the loads at bus {some(frozen)} are constant at their solved "
+        "voltage, because pandapower cannot state or solve their voltage dependence."
+    ] * bool(frozen)
 
 
 def _shares(loads: Sequence[Load]) -> dict[str, float] | None:
@@ -121,8 +121,6 @@ def _add_generators(net: Any, case: Case) -> None:
         )
 
     swings = {number: bus for number, bus in case.buses.items() if bus.kind == SWING}
-    if not swings:
-        raise gk.GridkoopError(f"{case.file} has no swing bus (of type 3).")
     others = list(case.generators)
     for number, bus in swings.items():
         first = next((g for g in others if g.bus == number and g.on), None)
@@ -144,10 +142,7 @@ def _add_lines(net: Any, case: Case) -> list[Row]:
     rows: list[Row] = []
     for line in lines:
         kv = case.kv(line.buses[0])
-        ohms, z = (
-            kv**2 / case.base_mva,
-            line.impedance if line.impedance.imag else line.impedance + _JUMPER,
-        )
+        ohms, z = kv**2 / case.base_mva, nonzero(line.impedance)
         rows.append(
             {
                 "from_buses": line.buses[0],
@@ -157,7 +152,7 @@ def _add_lines(net: Any, case: Case) -> list[Row]:
                 "x_ohm_per_km": z.imag * ohms,
                 "c_nf_per_km": 1e9 * line.charging / (ohms * math.tau * case.frequency_hz),
                 "max_i_ka": line.rating_mva / (3**0.5 * kv) or _UNRATED_KA,
-                "in_service": _live(case, line.on, line.buses),
+                "in_service": case.live(line.on, line.buses),
                 "name": f"{line.buses[0]}-{line.buses[1]}:{line.circuit}",
                 "circuit": line.circuit,
             }
@@ -181,23 +176,14 @@ def _add_lines(net: Any, case: Case) -> list[Row]:
     return shunts
 
 
-def _live(case: Case, on: bool, buses: Sequence[int]) -> bool:
-    return on and all(case.buses[bus].kind != ISOLATED for bus in buses)
-
-
 def _add_transformers(net: Any, case: Case) -> list[Row]:
     """Add the transformers, and return their magnetising shunts."""
     groups: dict[int, list[tuple[Transformer, Row]]] = {2: [], 3: []}
     for unit in case.transformers:
-        windings = sorted(unit.windings, key=lambda winding: -case.kv(winding.bus))
-        if (
-            len(windings) == 3
-            and len(live := [w for w in windings if _live(case, True, [w.bus])]) == 2
-        ):
-            windings = live
+        windings = case.windings(unit)
         rating = unit.rating_mva if unit.rating_mva > 0 else case.base_mva
         row: Row = {"name": unit.name, "circuit": unit.circuit, "pfe_kw": 0.0, "i0_percent": 0.0}
-        row["in_service"] = _live(case, unit.on, [winding.bus for winding in windings])
+        row["in_service"] = case.live(unit.on, [winding.bus for winding in windings])
         sides = ("hv", "lv") if len(windings) == 2 else ("hv", "mv", "lv")
         for k, (side, winding) in enumerate(zip(sides, windings, strict=True)):
             row |= {
@@ -205,16 +191,8 @@ def _add_transformers(net: Any, case: Case) -> list[Row]:
                 f"vn_{side}_kv": winding.ratio * case.kv(winding.bus),
             }
             own = "" if len(sides) == 2 else f"_{side}"
-            legs = [
-                w.impedance or _JUMPER * (len(sides) - 2)
-                for w in (winding, windings[(k + 1) % len(sides)])
-            ]
-            z = (
-                (sum(legs) if sum(legs).imag else sum(legs) + _JUMPER)
-                * 100
-                * rating
-                / case.base_mva
-            )
+            z = winding.impedance + windings[(k + 1) % len(sides)].impedance
+            z *= 100 * rating / case.base_mva
             if z.imag < 0 and own:
                 raise gk.GridkoopError(
                     f"{case.file}: the three-winding transformer at bus {winding.bus} has a "

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,6 @@ from gridkoop_networks.case import (
     Injection,
     Line,
     Load,
-    Transformer,
-    Winding,
 )
 from gridkoop_networks.text import MAX_BYTES, text_of
 
@@ -40,7 +39,7 @@ def read_matpower(path: Path) -> Case | None:
     base = next(_rows(path, matrices, "baseMVA"), ("", [0.0]))[1][0]
     if not base > 0:
         raise gk.GridkoopError(f"{path.name}: baseMVA must be positive.")
-    case = Case(path.name, base, 60.0, limits_q=False)
+    case = Case(path.name, base, 60.0, holds_set_points=True)
     case.notes.append(f"{path.name} states no frequency, so 60 Hz is taken.")
     for place, (number, kind, p, q, g, b, area, vm, va, kv, *rest) in _rows(path, matrices, "bus"):
         case.add_bus(
@@ -99,6 +98,8 @@ def _add_generators(case: Case, rows: Rows) -> None:
                     rating if rating > 0 else case.base_mva,
                 )
             )
+    last = {g.bus: g.vm for g in case.generators if g.on}  # in MATPOWER, the last VG at a bus holds
+    case.generators = [replace(g, vm=last.get(g.bus, g.vm)) for g in case.generators]
 
 
 def _add_branches(case: Case, rows: Rows) -> None:
@@ -106,15 +107,8 @@ def _add_branches(case: Case, rows: Rows) -> None:
     for place, (first, second, r, x, b, rating, _, _, ratio, shift, status, *_) in rows:
         ends = case.known(int(first), place), case.known(int(second), place)
         counts[frozenset(ends)] = circuit = counts.get(frozenset(ends), 0) + 1
-        if not (ratio or shift):
-            case.lines.append(Line(ends, str(circuit), status > 0, complex(r, x), b, rating))
-            continue
-        ratio = ratio or 1.0
-        windings = (
-            Winding(ends[0], ratio, shift, complex(r, x), 0.5j * b / ratio**2),
-            Winding(ends[1], 1.0, shunt=0.5j * b),
-        )
-        case.transformers.append(Transformer(windings, str(circuit), "", status > 0, rating))
+        line = Line(ends, str(circuit), status > 0, complex(r, x), b, rating)
+        case.add_branch(line, ratio, shift)
 
 
 def _from_text(path: Path) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.errors import GridkoopError
-from gridkoop.koopman.dictionary import delayed
+from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.system.measure import measure
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
@@ -35,9 +35,11 @@ def usable_runs(
     data: Trajectory | Iterable[Trajectory],
     names: Sequence[str],
     measurements: Trajectory | Iterable[Trajectory] | None = None,
-    delays: int = 0,
+    dictionary: Dictionary | None = None,
 ) -> Iterator[Run]:
-    """Yield each trajectory after its last event, without incomplete samples."""
+    """Yield each trajectory after its last event, without incomplete samples, and with
+    the delays of any `dictionary`.
+    """
     beside = None if measurements is None else each_run(measurements)
     for number, run in enumerate(each_run(data), 1):
         t, x, topology = run.t, run.columns(names), None
@@ -56,9 +58,9 @@ def usable_runs(
         if source is None:
             raise GridkoopError(f"There are no measurements for run {number}; give one for each.")
         t, x = (t, x) if keep.all() else (t[keep], x[keep])
-        if delays:
+        if dictionary and (delays := dictionary.delays):
             whole = unbroken(t, delays)
-            t, x = t[delays:][whole], delayed(x, delays)[whole]
+            t, x = t[delays:][whole], dictionary.embedded(x)[whole]
         for first in range(0, len(t) - 1, _LONGEST):
             piece = slice(first, first + _LONGEST + 1)
             yield Run(t[piece], x[piece], topology, _measured(source, given=beside is not None))

@@ -1,6 +1,7 @@
 """Learned plants, and their way back into a network."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,9 @@ class PlantKoopman(KoopmanModel):
         self.rank, self.condition = summary.rank, summary.condition
         self.state_names, self.inputs, self.doubts = list(self.space.names), {}, summary.warnings
         self._last: tuple[Model, GridModel] | None = None
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return PlantKoopman, (self.dictionary, self.plants, self.probes, self.summary, self.dt)
 
     @property
     def linear(self) -> Any:
@@ -168,10 +172,11 @@ class PlantKoopman(KoopmanModel):
     def equations(self, digits: int = 5) -> dict[str, str]:
         model = self.placed(self.dictionary.grid)
         return {
-            model.named(name.lstrip("@"), i): text
+            name: text
             for i, plant in enumerate(model.machines)
-            for name, text in plant_equations(plant, digits).items()
-            if name in plant.plant_type.states or name[1:] not in plant.plant_type.states
+            for name, text in plant_equations(
+                plant, partial(model.named, machine=i), digits
+            ).items()
         }
 
     def predict(

@@ -1,6 +1,7 @@
 """The observables of each device, from the lifting of its own equations."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,10 @@ import sympy
 from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.devices.device_type import DeviceType
+from gridkoop.devices.diagram import port_symbol
 from gridkoop.devices.open_plant import OpenPlant, open_plant
 from gridkoop.devices.plant import Plant
+from gridkoop.koopman.equations import as_factor, weighted_sum
 from gridkoop.lifting.polynomialize import Polynomialization
 
 _LANES = 32
@@ -70,15 +73,28 @@ def term_values(plant: Plant, states: FloatArray, phasors: FloatArray) -> FloatA
     return program(np.hstack([states, held, phasors]))
 
 
-def plant_equations(plant: Plant, digits: int) -> dict[str, str]:
-    """Return each derivative and each signal of a plant as a sum of its observables."""
-    texts = {}
-    for device in plant.plant_type.devices:
-        labels = term_labels(device)
-        for name, parts in device_terms(device).sums.items():
-            terms = ((plant.evaluated(value), labels[k]) for k, value in parts.items())
-            text = " + ".join(
-                f"{c:.{digits}g}*{label}".removesuffix("*1") for c, label in terms if c
-            )
-            texts[name] = text.replace("+ -", "- ") or "0"
+def plant_equations(plant: Plant, named: Callable[[str], str], digits: int) -> dict[str, str]:
+    """Return each derivative and each signal of a plant as a sum of its terms.
+
+    `named` gives the grid's name for a state or a signal of this plant.
+    """
+    kind, texts = plant.plant_type, {}
+    meaning = {sympy.Symbol(name): sympy.Float(plant.values[name], 17) for name in kind.constants}
+    meaning |= {port_symbol(name): meaning[sympy.Symbol(name)] for name in kind.held}
+    meaning |= {sympy.Symbol(name): sympy.Symbol(named(name)) for name in kind.states}
+    for name, giver in kind.givers.items():
+        # A signal that is named as a state is written out, so that the name means the state.
+        shadowed = name in kind.states
+        meaning[port_symbol(name)] = (
+            giver.signals[name].xreplace(meaning) if shadowed else sympy.Symbol(named(name))
+        )
+    for device in kind.devices:
+        lifted = device_terms(device)
+        factors = [as_factor(term.xreplace(meaning)) for term in lifted.terms]
+        for name, parts in lifted.sums.items():
+            if name in kind.states or (
+                kind.givers[name[1:]] is device and name[1:] not in kind.states
+            ):
+                terms = ((plant.evaluated(value), factors[k]) for k, value in parts.items())
+                texts[named(name.lstrip("@"))] = weighted_sum(terms, digits)
     return texts

@@ -33,6 +33,12 @@ def _source(d: gk.Diagram, p: Any, reactance: Any = 0, degrees: Any = 0) -> Any:
     return c.rectified(d, p, sympy.sqrt(parts[0] ** 2 + parts[1] ** 2))
 
 
+def _available(d: gk.Diagram, p: Any) -> Any:
+    """Return VB within VBMAX. Zero would leave no field voltage, so it means no limit."""
+    source = _source(d, p, p.XL, p.THETAP)
+    return source if d.is_zero(p.VBMAX) else d.clip(source, high=p.VBMAX)
+
+
 class ESST3A(gk.Device):
     parameters: Mapping[str, gk.Parameter] = {
         **c.SENSOR,
@@ -54,7 +60,7 @@ class ESST3A(gk.Device):
         vr = d.lag("regulator", p.KA * compensated, p.TA, p.VRMIN, p.VRMAX)
         vg = d.limit("feedback", p.KG * d.port("efd"), high=p.VGMAX)
         vm = d.lag("inner", p.KM * (vr - vg), p.TM, p.VMMIN, p.VMMAX)
-        return {"efd": vm * d.clip(_source(d, p, p.XL, p.THETAP), high=p.VBMAX), "vr": vr}
+        return {"efd": vm * _available(d, p), "vr": vr}
 
 
 class ESST4B(gk.Device):
@@ -72,10 +78,11 @@ class ESST4B(gk.Device):
     }
 
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
-        vr = d.pi("regulator", c.voltage_error(d, p.TR), p.KPR, p.KIR, p.VRMIN, p.VRMAX)
+        error = c.voltage_error(d, p.TR)
+        vr = d.pi("regulator", error, p.KPR, p.KIR, p.VRMIN, p.VRMAX, freeze=True)
         error = d.lag("bridge", vr, p.TA) - (0 if d.is_zero(p.KG) else p.KG * d.port("efd"))
-        vm = d.pi("inner", error, p.KPM, p.KIM, p.VMMIN, p.VMMAX)
-        return {"efd": vm * d.clip(_source(d, p, p.XL, p.THETAP), high=p.VBMAX), "vr": vr}
+        vm = d.pi("inner", error, p.KPM, p.KIM, p.VMMIN, p.VMMAX, freeze=True)
+        return {"efd": vm * _available(d, p), "vr": vr}
 
 
 class EXPIC1(gk.Device):

@@ -75,7 +75,7 @@ class IEEEX1(IEEET1):
 
 
 class EXDC2(IEEEX1):
-    """Its regulator's limits are constant, as in the only results that it could be checked on."""
+    bus_fed = True
 
 
 class ESDC1A(IEEEX1):

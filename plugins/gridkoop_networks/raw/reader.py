@@ -1,5 +1,7 @@
 """The case that a raw file states."""
 
+import itertools
+import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +11,7 @@ import gridkoop as gk
 from gridkoop_networks.case import LOAD, Bus, Case, Generator, Injection, Line, Load
 from gridkoop_networks.raw import links
 from gridkoop_networks.raw.records import REVISIONS, Cursor, Record, fields_of, sections
-from gridkoop_networks.raw.transformers import Table, correction_table, transformer
+from gridkoop_networks.raw.transformers import Table, corrected, correction_table, transformer
 from gridkoop_networks.text import text_of
 
 _HEADING = re.compile(r"\s*(@!.*\n\s*)*[01]\s*[,\s]\s*[0-9.]+\s*([,/\n]|[0-9])")
@@ -37,37 +39,78 @@ def read_raw(path: Path) -> Case | None:
         f"{path.name}, line {lines[0][0]}",
     )
     heading.whole("IC", None, range(2))
-    case = Case(path.name, heading.number("SBASE", 100.0), heading.number("BASFRQ") or 60.0)
-    if not (case.base_mva > 0 and case.frequency_hz > 0):
+    base, frequency = heading.number("SBASE", 100.0), heading.number("BASFRQ")
+    if not (base > 0 and frequency >= 0):
         raise gk.GridkoopError(f"{heading.place}: SBASE and BASFRQ must be positive.")
-    if not heading.number("BASFRQ"):
-        case.notes.append(f"{path.name} states no frequency, so 60 Hz is taken.")
-    cursor = Cursor(body, path.name, _revision(heading, lines[0][1], body))
-    if cursor.revision >= 34:
-        cursor.skip_options()
-    _Reader(case, cursor).read()
-    return case
 
+    def read(revision: int, strict: bool = False) -> Case:
+        case = Case(path.name, base, frequency or 60.0)
+        if not frequency:
+            case.notes.append(f"{path.name} states no frequency, so 60 Hz is taken.")
+        _Reader(case, Cursor(body, path.name, revision, strict)).read()
+        return case
 
-def _revision(heading: Record, line: str, body: list[tuple[int, str]]) -> int:
-    """Return the revision that is stated, or named in the comment, or that the buses show."""
-    named = re.search(r"PSS\S*E[- ](\d\d)\b", line, re.IGNORECASE)
-    revision = int(heading.number("REV")) or (int(named[1]) if named else 0)
-    if not revision:
-        count = len(fields_of(body[0][1]))
-        revision = 30 if count in (10, 11) else 33 if count == 13 else 32
-    if revision not in REVISIONS:
+    if not (stated := int(heading.number("REV"))):
+        return _recognised(read, _likely_revisions(lines[0][1], body[0][1]))
+    if stated not in REVISIONS:
         raise gk.GridkoopError(
-            f"{heading.place}: it is of revision {revision}, and {REVISIONS[0]} to {REVISIONS[-1]} "
+            f"{heading.place}: it is of revision {stated}, and {REVISIONS[0]} to {REVISIONS[-1]} "
             "are read. Have PSS/E write one of those."
         )
-    return revision
+    return read(stated)
+
+
+def _likely_revisions(heading: str, first: str) -> list[int]:
+    """Return the revisions that the first record allows, led by any that the heading mentions."""
+    fields = fields_of(first)
+    if len(fields) < 2 or not fields[0].isdigit():  # the system-wide section
+        allowed = [34, 35, 36]
+    elif re.match(r"\s*\d+[\s,]+-?\d[\s,]", first):  # the bus's type, where its name is later on
+        allowed = [23]
+    elif len(fields) in (10, 11):
+        allowed = [30, 29, 28, 26, 33]
+    else:
+        allowed = [33, 31, 34, 35, 36, 30, 29, 28, 26]
+    named = re.search(r"(?:PSS\S*E[- ]|\bVER\w* ?|\bREV\w* ?)(\d\d)\b", heading, re.IGNORECASE)
+    hint = [int(named[1])] if named and int(named[1]) in REVISIONS else []
+    return list(dict.fromkeys(hint + allowed))
+
+
+def _recognised(read: Callable[[int, bool], Case], revisions: list[int]) -> Case:
+    """Return the case under the first revision whose fields all have their proper types."""
+    errors = []
+    for strict, revision in itertools.product((True, False), revisions):
+        try:
+            case = read(revision, strict)
+        except gk.GridkoopError as error:
+            errors += [(error, revision)] * (not strict)
+            continue
+        # Under another revision's layout, a branch's status falls on a field that is zero.
+        if not case.lines or any(line.on for line in case.lines):
+            case.notes.append(
+                f"{case.file} states no revision, and its fields fit revision {revision}."
+            )
+            return case
+    if not errors:
+        return read(revisions[0], False)
+    # The likeliest revision is the one under which the most lines can be read.
+    found, revision = max(errors, key=lambda pair: _line_of(pair[0]))
+    raise gk.GridkoopError(
+        f"{found} The file states no revision, and was read as revision {revision}. If it is of "
+        "another, give that as the third field of its first line."
+    )
+
+
+def _line_of(error: Exception) -> int:
+    found = re.search(r", line (\d+)", str(error))
+    return int(found[1]) if found else 0
 
 
 class _Reader:
     def __init__(self, case: Case, cursor: Cursor) -> None:
         self._case, self._cursor = case, cursor
         self._transformers: list[list[Record]] = []
+        self._adjustments: list[Record] = []
         self._tables: dict[int, Table] = {}
 
     def read(self) -> None:
@@ -79,10 +122,13 @@ class _Reader:
             "generator": self._generator,
             "branch": self._branch,
             "switching device": self._switch,
+            "transformer adjustment": self._adjustments.append,
             "transformer": self._transformer,
             "impedance correction": self._table,
             "switched shunt": self._switched_shunt,
         }
+        if cursor.revision >= 34:
+            cursor.skip_options()
         for kind in sections(cursor.revision):
             if kind == "switched shunt" and cursor.exhausted:
                 case.notes.append(f"{case.file} ends, with no Q, before its switched shunts.")
@@ -91,6 +137,8 @@ class _Reader:
                     own[kind](record)
                 elif kind in links.READERS:
                     case.held += links.READERS[kind](case, record, cursor)
+        if self._adjustments:
+            case.transformers = corrected(case.transformers, self._adjustments, self._tables)
         case.transformers += [
             transformer(case, lines, self._tables) for lines in self._transformers
         ]
@@ -118,6 +166,8 @@ class _Reader:
             r.whole("ZONE", 1),
         )
         self._case.add_bus(number, bus, r.place)
+        if load := r.pair("PL", "QL"):
+            self._case.loads.append(Load(number, "1", True, load))
         if shunt := r.pair("GL", "BL"):
             self._case.shunts.append(Injection(number, "1", True, -shunt.conjugate()))
 
@@ -147,8 +197,10 @@ class _Reader:
 
     def _switched_shunt(self, r: Record) -> None:
         position = r.layout["BINIT"]
-        if self._cursor.revision == 29 and re.fullmatch(r"[-+.\d]+", r.text(5)):
-            position = 5  # some files of that revision have no name of a controlled device
+        if self._cursor.revision == 29 and re.fullmatch(r"[-+.\d]+", r.text("RMIDNT")):
+            position -= 1  # some files of that revision have no name of a controlled device
+        elif r.strict and re.fullmatch(r"[-+]?\d*\.\d*", r.text("RMIDNT")):
+            raise gk.GridkoopError(f"{r.place}: RMIDNT is a number, and should be a name.")
         self._case.shunts.append(
             Injection(self._at(r), "switched", r.on("STAT"), 1j * r.number(position))
         )
@@ -170,12 +222,14 @@ class _Reader:
                 r.text("ID", "1").upper(),
                 on,
                 r.pair("PG", "QG"),
-                (r.number("QB", -9999.0), r.number("QT", 9999.0)),
+                _reactive_limits(r),
                 (r.number("PB", -9999.0), r.number("PT", 9999.0)),
                 r.number("VS", 1.0),
                 abs(r.whole("IREG")) or bus,
                 rating,
                 more,
+                r.number("RMPCT", 100.0),
+                r.text("DROOPNAME"),
             )
         )
 
@@ -199,7 +253,13 @@ class _Reader:
         )
 
     def _branch(self, r: Record) -> None:
-        self._case.lines.append(self._line(r))
+        line, ratio = self._line(r), r.number("RATIO")
+        if ratio < 0:
+            raise gk.GridkoopError(f"{r.place}: RATIO is negative.")
+        # Only a record with that field has an odd count, as the owners after LEN come in pairs.
+        if len(r.fields) > 26 and len(r.fields) % 2 and r.whole("BP", 0, range(2)):
+            line = replace(line, impedance=0j)  # a series compensator that is bypassed
+        self._case.add_branch(line, ratio, r.number("ANGLE"))
 
     def _switch(self, r: Record) -> None:
         # A status of 2 is a breaker that is stuck closed.
@@ -215,3 +275,16 @@ class _Reader:
 
     def _table(self, r: Record) -> None:
         self._tables[r.whole(0)] = correction_table(r, self._cursor)
+
+
+def _reactive_limits(r: Record) -> tuple[float, float]:
+    """Return QB and QT, or what a renewable machine's mode and power factor put in their place."""
+    mode = r.whole("WMOD", 0, range(5))
+    if mode < 2:
+        return r.number("QB", -9999.0), r.number("QT", 9999.0)
+    if mode == 4:  # an infeed, which regulates nothing
+        return r.number("QG"), r.number("QG")
+    if not 0 < abs(factor := r.number("WPF", 1.0)) <= 1:
+        raise gk.GridkoopError(f"{r.place}: WPF is {factor:g}, which is no power factor.")
+    reactive = r.number("PG") * math.sqrt(1 - factor**2) / factor
+    return (-abs(reactive), abs(reactive)) if mode == 2 else (reactive, reactive)

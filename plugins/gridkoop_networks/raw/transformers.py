@@ -65,6 +65,24 @@ def transformer(case: Case, lines: Sequence[Record], tables: Mapping[int, Table]
     return Transformer((*windings,), head.text("CKT", "1"), name, status > 0, own[0].number("RATE"))
 
 
+def corrected(
+    units: Sequence[Transformer], adjustments: Sequence[Record], tables: Mapping[int, Table]
+) -> list[Transformer]:
+    """Return the transformers of revisions up to 26, with the tables that `adjustments` name."""
+    named = {
+        (frozenset(abs(r.whole(end, None)) for end in "IJ"), r.text("CKT", "1")): r
+        for r in adjustments
+    }
+    found = []
+    for unit in units:
+        tapped, other = unit.windings
+        if record := named.get((frozenset((tapped.bus, other.bus)), unit.circuit)):
+            factor = _factor(record, tapped, 1.0, tables)
+            tapped = replace(tapped, impedance=tapped.impedance * factor)
+        found.append(replace(unit, windings=(tapped, other)))
+    return found
+
+
 def _ratio(head: Record, winding: Record, kv: float, nominal: float) -> float:
     code = head.whole("CW", 1, _CODE)
     if code == 2 and not kv:
