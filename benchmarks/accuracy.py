@@ -152,7 +152,10 @@ def damping():
 def devices():
     results = SimpleNamespace(**runpy.run_path(ROOT / "tests/psse_results.py"))
     psse, rows = ROOT.parent / "shared/psse", []
-    for folder in sorted(psse.glob("models*/*")):
+    for folder in [
+        *sorted(psse.glob("models*/*")),
+        *(psse / "more_models" / n for n in results.MORE),
+    ]:
         found = results.differences(folder)
         angle, field = found.get("delta", found.get("va")), found.get("efd", found.get("ve"))
         rows.append([folder.relative_to(psse), angle, found.get("vm"), field])

@@ -15,6 +15,8 @@ from gridkoop_devices.exciters.dc import EXDC2
 _OPEN = {"GENCLS": "101-102:1", "EXST1": "1-4:1", "EXAC1": "1-4:1", "ESST1A": "1-4:1"}
 _VREF_STEPS = {"STAB1": 0.027325, "PSS2A": 0.025378, "PSS2B": 0.025378}
 _LOADS = {"LOAD_CONST_P": "power", "LOAD_CONST_I": "current"}
+#: The cases of more_models whose devices are all bundled.
+MORE = ("GGOV1", "ESST1A_FIELD_LIMIT", "IEEEST_NEGATIVE_A5", "MULTIGEN_LINE_TRIP")
 #: The bus and the duration of the fault in each system's trajectory.
 FAULTS = {"kundur_full": (7, 0.1), "ieee39_full": (16, 0.08)}
 

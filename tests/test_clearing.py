@@ -109,7 +109,7 @@ def test_no_row_or_trip_of_a_list_is_dropped_unseen(case):
     Path("list.csv").write_text("bus,line\nNorth,8-9\n8,8-9\n4,4-5\n")
     assert gk.screen(case("wscc9"), "list.csv").bus.tolist() == ["8", "4", "North"]
     Path("list.csv").write_text("bus,from,to\n8,8,9\n")
-    with pytest.raises(gk.GridkoopError, match="no column trip"):
+    with pytest.raises(gk.GridkoopError, match=r"no column trip|unknown column 'from'"):
         gk.screen(case("wscc9"), "list.csv")
 
 

@@ -245,7 +245,7 @@ def write_case(machines="machines.csv"):
     ],
 )
 def test_a_case_file_reads_machine_tables_as_people_save_them(options, names):
-    table, file = TABLE.set_axis(names, axis=1).assign(Ort="Zürich"), "machines.csv"
+    table, file = TABLE.set_axis(names, axis=1).assign(Station="Zürich"), "machines.csv"
     if options is None:
         table.to_excel(file := "machines.xlsx", index=False)
     else:

@@ -36,8 +36,7 @@ CONTROLLED = [
 DEGREES = {f"models/{name}": 0.01 for name in ALONE} | {f"models/{n}": 0.05 for n in CONTROLLED}
 DEGREES |= {f"models_openipsl/{name}": 0.01 for name in ("GENROU", "GENSAL")}
 DEGREES |= {f"models_openipsl/{n}": 0.05 for n in ("IEEET1", "SCRX", "ESST4B", "IEEEG1", "HYGOV")}
-DEGREES |= {f"more_models/{n}": 0.05 for n in ("GGOV1", "ESST1A_FIELD_LIMIT", "IEEEST_NEGATIVE_A5")}
-DEGREES |= {"more_models/MULTIGEN_LINE_TRIP": 0.05}
+DEGREES |= {f"more_models/{name}": 0.05 for name in results.MORE}
 # These two miss the 0.05° that is aimed at; docs/devices.md says by how much.
 DEGREES |= {"models/GENCLS": 0.07, "models_openipsl/EXST1": 0.06}
 

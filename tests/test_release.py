@@ -1,4 +1,4 @@
-"""What release 0.1 stored opens with the same numbers, and its manual runs unchanged."""
+"""What each release stored opens with the same numbers, and the first one's manual runs."""
 
 import json
 import shutil
@@ -77,3 +77,42 @@ def test_a_model_is_saved_under_the_keys_that_the_release_used():
     with zipfile.ZipFile(RELEASE / "edmd.gk") as then, zipfile.ZipFile("again.gk") as now:
         assert set(now.namelist()) == set(then.namelist())
         assert json.loads(now.read("header.json")) == json.loads(then.read("header.json"))
+
+
+SECOND = RELEASE.with_name("release-4961136")
+LATER = json.loads((SECOND / "results.json").read_text())
+ROWS = [(7, "7-8:1"), (9, "8-9:1")]
+
+
+@pytest.mark.parametrize("name", ["inputs-edmd", "inputs-generator"])
+def test_a_saved_model_with_inputs_predicts_as_it_did(name):
+    run = gk.load(SECOND / f"{name}.gk").predict([0.1, 0], 2, band=0.9, inputs={"u": 0.3})
+    for now, then in zip((run.x, run.lower, run.upper), LATER[name], strict=True):
+        assert now[-1] == pytest.approx(then, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:This clearing time is far outside")
+def test_saved_plants_and_a_case_calibrated_on_records_give_the_same_intervals(case):
+    calibrated = gk.load_case(SECOND / "calibrated.toml")
+    assert calibrated.parameters()["H_2"] == LATER["H_2"]
+    for name, found in {
+        "plants": gk.clearing_time(
+            case("kundur-detailed"), 7, learned=gk.load(SECOND / "plants.gk")
+        ),
+        "calibrated": gk.clearing_time(calibrated, 7),
+    }.items():
+        assert [found.seconds, *found.interval] == pytest.approx(LATER[name], abs=1.1e-3)
+    table = gk.screen(calibrated, ROWS, journal=shutil.copy(SECOND / "calibrated.jsonl", "."))
+    assert table.attrs["resumed"] == 2
+    assert table.filter(like="_ms").to_numpy().tolist() == LATER["calibrated-screen"]
+
+
+def test_a_journal_keeps_the_rows_that_still_hold_and_a_corrected_one_is_computed_again(case):
+    journal = shutil.copy(SECOND / "kundur-detailed.jsonl", ".")
+    table = gk.screen(case("kundur-detailed"), ROWS, journal=journal)
+    assert (table.attrs["resumed"], table.clearing_time_ms.tolist()) == (2, LATER["screen"])
+    model = gk.load_case("kundur-detailed", dynamics=SECOND / "exdc2.dyr")
+    table = gk.screen(model, [7], journal=shutil.copy(SECOND / "exdc2.jsonl", "."))
+    assert table.attrs["resumed"] == 0
+    assert table.clearing_time_ms[0] == round(1000 * gk.clearing_time(model, 7).seconds)
+    assert table.clearing_time_ms[0] < LATER["exdc2"][0]

@@ -21,7 +21,10 @@ _BLANK = ("", "-", "--", "–", "—", "?", "nan", "na", "n/a", "#n/a", "null", 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|summe?|mean|average|min|max)\W*")
 _OF_MACHINES = ("bus", "name", "gen", "model", "exciter", "governor", "in_service", "sn_mva")
 #: What a machine's data sheet also has, and no bundled model of a machine table uses.
-_OF_DATA_SHEETS = "xq1 xd2 xq2 xl ra x2 x0 Td02 Tq02 S10 S12 P Q V pg qg vg pmax pmin qmax qmin pf"
+_OF_DATA_SHEETS = (
+    "xq1 xd2 xq2 xl ra x2 x0 Td02 Tq02 Td1 Td2 Tq1 Tq2 S10 S12 "
+    "P Q V pg qg vg pmax pmin qmax qmin pf"
+)
 
 Lines = list[tuple[int, Sequence[Any]]]
 

@@ -36,6 +36,7 @@ from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
 
 METHODS = ("relift", "linear")
 _FEW_MEMBERS = 6
+_MODE_ERROR = 1e-2  # of a learned eigenvalue, as a part of the fastest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,14 +214,25 @@ class KoopmanModel(Plottable):
         slope = learned_jacobian(self.dynamics, self.extent.rms)
         step = None if self.dynamics.continuous else self.dt
         n = len(self.state_names) * (self.dictionary.delays + 1)
-        return mode_table(
+        table = mode_table(
             slope[:n, :n],
             step,
             self.state_names,
             self.space.speeds,
             real,
-            1e-2 * self.space.floating,
+            _MODE_ERROR * self.space.floating,
+            _MODE_ERROR,
         )
+        if real or not self.dictionary.delays:
+            return table
+        # Delays bring eigenvalues of their own, so a real one need not be a mode of the system.
+        aperiodic = table.frequency_hz == 0
+        if aperiodic.any():
+            warn(
+                f"The learned model has a real eigenvalue of {table.eigenvalue[0].real:+.3g} 1/s, "
+                "which grows. It may come from the delays. real=True lists it."
+            )
+        return table[~aperiodic].reset_index(drop=True)
 
     def shown_modes(self) -> Any:
         """Return the modes that a summary lists."""

@@ -79,11 +79,13 @@ def mode_table(
     speeds: IntArray,
     real: bool,
     drift: float = 0.0,
+    error: float = 0.0,
 ) -> Any:
     """Return the modes of dx/dt = `slope`·x, or with a step `dt` of that map, slowest first.
 
     Where `slope` has more rows than `names`, the rest are their delays. A pair that turns by less
-    than `drift` times the fastest is the common motion of all angles, split by errors.
+    than `drift` times the fastest is the common motion of all angles, split by errors. A mode
+    that grows by less than `error` times the fastest is not known to grow.
     """
     import pandas as pd
     from scipy.linalg import eig
@@ -95,7 +97,7 @@ def mode_table(
     # Rounding also splits the repeated poles of a chain of equal lags, and those at the origin.
     least = np.maximum(drift * np.abs(values[alive].imag).max(initial=0), -0.02 * values.real)
     turning = (values.imag > least) & (np.abs(values) > (1e-2 if speeds.size else 0))
-    unstable = growing(values) & (values.real > drift * np.abs(values[alive].imag).max(initial=0))
+    unstable = growing(values) & (values.real > error * np.abs(values[alive].imag).max(initial=0))
     chosen = np.flatnonzero(alive & (values.imag >= 0) & (real | turning | unstable))
     chosen = chosen[np.lexsort((-values[chosen].real, values[chosen].imag))]
     count, labels, rows = len(names), np.array(names, object), []
