@@ -3,14 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gridkoop.errors import GridkoopError, GridkoopWarning, IslandingError
-from gridkoop.hookspecs import hookimpl
-from gridkoop.registry import register
+from gridkoop.support.errors import GridkoopError, GridkoopWarning, IslandingError
+from gridkoop.support.hookspecs import hookimpl
+from gridkoop.support.registry import register
 
 if TYPE_CHECKING:
     from gridkoop.assessment.assess import assess
-    from gridkoop.calibration.calibrate import calibrate
-    from gridkoop.calibration.validate import validate
     from gridkoop.casefiles.load import load_case
     from gridkoop.casefiles.networks import read_network
     from gridkoop.devices.device import Device
@@ -19,6 +17,8 @@ if TYPE_CHECKING:
     from gridkoop.estimation.kalman import KalmanFilter
     from gridkoop.estimation.plants import estimate
     from gridkoop.grid.build import from_pandapower
+    from gridkoop.identification.calibrate import calibrate
+    from gridkoop.identification.validate import validate
     from gridkoop.koopman.dictionary import Dictionary, dictionary
     from gridkoop.koopman.fit import fit
     from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
@@ -44,7 +44,7 @@ _HOMES = {
     "casefiles.networks": "read_network",
     "devices.device": "Device",
     "devices.diagram": "Diagram",
-    "calibration.validate": "validate",
+    "identification.validate": "validate",
     "estimation.plants": "estimate",
     "grid.build": "from_pandapower",
     "devices.machine": "Machine Parameter Terminal",
@@ -59,7 +59,7 @@ _HOMES = {
     "recordings.reading": "read",
     "recordings.states": "read_states",
     "assessment.assess": "assess",
-    "calibration.calibrate": "calibrate",
+    "identification.calibrate": "calibrate",
     "stability.clearing": "clearing_time",
     "stability.region": "region_of_attraction",
     "stability.screening": "screen",

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 
 import gridkoop as gk
 from gridkoop.cli import main
-from gridkoop.registry import registry
+from gridkoop.support.registry import registry
 from oracles import lattice
 
 SHARED = Path(__file__).parents[2] / "shared"
@@ -111,7 +111,7 @@ def _isolated(tmp_path, monkeypatch, _solved_cases):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
     registry()
-    monkeypatch.setattr("gridkoop.registry._registry", _bundled())
+    monkeypatch.setattr("gridkoop.support.registry._registry", _bundled())
 
 
 def _bundled():

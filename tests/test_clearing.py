@@ -226,7 +226,7 @@ def test_a_cases_own_trip_may_be_a_tuple(cli, case):
 def test_a_scheduler_with_no_workers_says_so(case, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("gridkoop.parallel._WORKERLESS_SECONDS", 1.0)
+    monkeypatch.setattr("gridkoop.support.parallel._WORKERLESS_SECONDS", 1.0)
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
         pytest.raises(gk.GridkoopError, match="no workers"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import gridkoop as gk
 from gridkoop.compiled.program import assemble
 from gridkoop.devices.device_type import device_model
-from gridkoop.registry import registry
+from gridkoop.support.registry import registry
 from small_cases import dyr, raw
 
 S = 1j * np.array([0.03, 0.3, 1, 3, 10, 40])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gridkoop as gk
-from gridkoop.files import relative_path, write_atomically
+from gridkoop.support.files import relative_path, write_atomically
 
 GOOD = '''
     import gridkoop as gk
@@ -158,7 +158,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(monkeypatch):
 def test_threads_that_start_together_all_see_every_plugin():
     script = (
         "from concurrent.futures import ThreadPoolExecutor\n"
-        "from gridkoop.registry import registry\n"
+        "from gridkoop.support.registry import registry\n"
         "seen = ThreadPoolExecutor(8).map(lambda _: len(registry().entries['readers']), range(8))\n"
         "assert min(seen) >= 5"
     )

@@ -42,7 +42,7 @@ def test_records_of_another_simulator_through_the_commands(cli, pmu, psse):
     assert np.mean([row["low"] <= true[row["parameter"]] <= row["high"] for row in rows]) >= 0.8
     for stored in (gk.load_case("new.toml"), gk.load_case(raw, dynamics="new.dyr")):
         values = stored.parameters()
-        rows = [row for row in rows if stored.doubt or not row["parameter"].startswith("ra_")]
+        rows = [row for row in rows if stored.uncertainty or not row["parameter"].startswith("ra_")]
         assert [values[row["parameter"]] for row in rows] == pytest.approx(
             [row["estimate"] for row in rows], rel=1e-4
         )

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 import gridkoop as gk
-from gridkoop.calibration import terminals
 from gridkoop.cli.meter import Meter
-from gridkoop.parallel import each
-from gridkoop.progress import checkpoint, listening
+from gridkoop.identification.terminal import calibration as terminals
 from gridkoop.studies import folder
+from gridkoop.support.parallel import each
+from gridkoop.support.progress import checkpoint, listening
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
 
@@ -98,7 +98,7 @@ def test_an_interrupted_calibration_keeps_its_finished_plants(cli, monkeypatch):
     assert outcome.status == 130
     assert not Path("new.toml").exists()
     with pytest.warns(gk.GridkoopWarning, match="only 1 of 3 plants"):
-        assert gk.load_case("new-partial.toml").doubt
+        assert gk.load_case("new-partial.toml").uncertainty
 
 
 def test_in_python_an_interruption_is_raised(case, monkeypatch):

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.assessment.groups import coherent_groups
 from gridkoop.assessment.modal import modal_analysis
+from gridkoop.assessment.segments import Modal
 from gridkoop.assessment.signals import waveform_hz
 from gridkoop.assessment.sliding import COLUMNS as SLIDING_COLUMNS
 from gridkoop.assessment.sliding import followed
-from gridkoop.assessment.stretches import Modal
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, Verdict, judge
-from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, positive, within_limit
-from gridkoop.parallel import one_thread
-from gridkoop.public import public
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import read
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.display import Plottable
+from gridkoop.support.errors import GridkoopError, positive, within_limit
+from gridkoop.support.parallel import one_thread
+from gridkoop.support.public import public
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.recordings.channels import RADIANS
 from gridkoop.recordings.reading import Recording
+from gridkoop.support.arrays import BoolArray, FloatArray
 
 _SOURCE = re.compile(r"inf|slack|swing|ref|grid|source", re.IGNORECASE)
 _LEAST_TURNS = 1.5

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, signal
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.assessment.ambient.tones import Tone, sharpened
 from gridkoop.assessment.signals import Even
+from gridkoop.support.arrays import BoolArray, FloatArray
 
 LONG = 60.0  # s: a shorter record has no background of its own
 _ABOVE, _SUDDEN, _PLAIN = 4.5, 4.0, 30.0  # ratios of rms swings

@@ -7,8 +7,8 @@ import numpy as np
 
 from gridkoop.assessment.events import swings
 from gridkoop.assessment.ringdown.identification import LEAST_SAMPLES
+from gridkoop.assessment.segments import Modal, Search
 from gridkoop.assessment.signals import choose_channels, comparable, resampled, without_drift
-from gridkoop.assessment.stretches import Modal, Search
 from gridkoop.recordings.reading import Recording
 from gridkoop.system.trajectory import Trajectory
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.errors import listing, within_limit
 from gridkoop.recordings.channels import ANGLES, RADIANS, matching
 from gridkoop.recordings.reading import Recording
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import listing, within_limit
 
 MAX_NUMBERS = 100_000_000
 _PREFERRED = ("rotor angle", "speed", "frequency", "bus angle", "power", "voltage", "other")

@@ -10,8 +10,8 @@ from gridkoop.assessment.ambient.modes import LEAST_SECONDS
 from gridkoop.assessment.events import LONG
 from gridkoop.assessment.ringdown.identification import LEAST_SAMPLES
 from gridkoop.assessment.ringdown.tracking import track
-from gridkoop.assessment.stretches import KINDS, Modal
-from gridkoop.errors import GridkoopError, positive
+from gridkoop.assessment.segments import KINDS, Modal
+from gridkoop.support.errors import GridkoopError, positive
 
 COLUMNS = ["t", "frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct", "kind"]
 _AMBIENT_SECONDS = 300.0

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.assessment.bystanders import grid_angles, held, never_moving, slips_poles
-from gridkoop.errors import listing
 from gridkoop.recordings.channels import RADIANS
 from gridkoop.recordings.reading import Recording
 from gridkoop.stability.criterion import separating
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import listing
 from gridkoop.system.trajectory import Trajectory
 
 STABLE, UNSTABLE, UNDETERMINED = "stable", "unstable", "undetermined"

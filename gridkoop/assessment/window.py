@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from gridkoop.arrays import FloatArray
 from gridkoop.assessment.signals import Even
+from gridkoop.support.arrays import FloatArray
 
 _MOST_CYCLES = 60
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.errors import GridkoopError
-from gridkoop.files import read_text
-from gridkoop.registry import describe
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.files import read_text
+from gridkoop.support.registry import describe
 
 MAX_BYTES = 500_000_000
 _UNUSED = re.compile(r"controller|output_writer|protection|group|\w+_cost$|\w+_geodata$")

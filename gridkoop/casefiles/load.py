@@ -13,17 +13,17 @@ from gridkoop.casefiles.lone import stand_in_net
 from gridkoop.casefiles.networks import Edits, dynamics_beside, require_dynamics, solved_network
 from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, Calibrated, CaseFile, Study, read_case_file
 from gridkoop.devices.plant import MachineChoice
-from gridkoop.devices.unknowns import DRAWS
-from gridkoop.errors import GridkoopError, warn
-from gridkoop.files import PathLike, existing_file, relative_path, write_atomically
+from gridkoop.devices.unknowns import POSTERIOR_SAMPLES
 from gridkoop.grid.build import GridOptions, grid_model, with_options
 from gridkoop.grid.model import GridModel
 from gridkoop.lifting.parser import parse
 from gridkoop.network.cache import solved
 from gridkoop.network.loads import LoadChoice
-from gridkoop.options import split_options
-from gridkoop.public import public
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, warn
+from gridkoop.support.files import PathLike, existing_file, relative_path, write_atomically
+from gridkoop.support.options import split_options
+from gridkoop.support.public import public
+from gridkoop.support.registry import registry
 from gridkoop.system.events import Fault, Scenario
 from gridkoop.system.model import Model
 from gridkoop.system.states import by_state
@@ -178,11 +178,11 @@ def _from_file(path: Path, chosen: GridOptions, trail: tuple[Path, ...]) -> Mode
 def _calibrated(model: Model, stored: Calibrated) -> Model:
     if not isinstance(model, GridModel):
         raise GridkoopError("calibration goes with a grid.")
-    draws = {key: np.array(values) for key, values in stored.draws.items()}
-    if any(len(values) != DRAWS for values in draws.values()):
-        raise GridkoopError(f"calibration: each parameter has {DRAWS} draws.")
-    return model.stating(stored.notes, (*model.warnings, *stored.warnings)).with_doubt(
-        draws, stored.prior
+    samples = {key: np.array(values) for key, values in stored.draws.items()}
+    if any(len(values) != POSTERIOR_SAMPLES for values in samples.values()):
+        raise GridkoopError(f"calibration: each parameter has {POSTERIOR_SAMPLES} draws.")
+    return model.stating(stored.notes, (*model.warnings, *stored.warnings)).with_uncertainty(
+        samples, stored.prior
     )
 
 
@@ -241,14 +241,20 @@ def write_derived_case(
     if chosen.dynamics:
         content["dynamics"] = relative_path(chosen.dynamics, folder)
     content["parameters"] = fitted.tunable()
-    if (doubt := fitted.doubt) is not None and doubt.prior is not None and doubt is not case.doubt:
-        content["parameters"] = {k: v for k, v in fitted.parameters().items() if k in doubt.fitted}
+    if (
+        (uncertainty := fitted.uncertainty) is not None
+        and uncertainty.prior is not None
+        and uncertainty is not case.uncertainty
+    ):
+        content["parameters"] = {
+            k: v for k, v in fitted.parameters().items() if k in uncertainty.fitted
+        }
         content["calibration"] = {
-            "prior": doubt.prior,
+            "prior": uncertainty.prior,
             "notes": fitted.notes[len(case.notes) :],
             "warnings": [text for text in fitted.warnings if text not in case.warnings],
             "draws": {
-                key: [float(f"{value:.6g}") for value in doubt.values[key]]
+                key: [float(f"{value:.6g}") for value in uncertainty.values[key]]
                 for key in content["parameters"]
             },
         }

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.devices.dyr import read_dyr
-from gridkoop.errors import GridkoopError, positive
+from gridkoop.support.errors import GridkoopError, positive
 
 _OUTPUT = 0.5  # of the rating, until a record says otherwise
 

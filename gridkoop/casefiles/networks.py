@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.casefiles.json_nets import net_from_json
-from gridkoop.errors import GridkoopError, listing, unknown, warn
-from gridkoop.files import PathLike, existing_file
 from gridkoop.network.cache import solved
 from gridkoop.network.powerflow import quiet_pandapower, solve
 from gridkoop.network.solved import PowerFlow
 from gridkoop.network.topology import label
-from gridkoop.public import public
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, listing, unknown, warn
+from gridkoop.support.files import PathLike, existing_file
+from gridkoop.support.public import public
+from gridkoop.support.registry import registry
 
 MAX_BYTES = 500_000_000
 _OWN_FORMATS = "gridkoop_networks"

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from gridkoop.errors import GridkoopError, unknown
-from gridkoop.files import read_text
+from gridkoop.support.errors import GridkoopError, unknown
+from gridkoop.support.files import read_text
 
 FORMAT = 1
 MAX_BYTES = 50_000_000

@@ -15,8 +15,8 @@ from gridkoop.cli import interruption, learning, measurements, models, recording
 from gridkoop.cli.case_options import spelled_out
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
-from gridkoop.errors import GridkoopError, GridkoopWarning
-from gridkoop.registry import describe
+from gridkoop.support.errors import GridkoopError, GridkoopWarning
+from gridkoop.support.registry import describe
 
 BAD_INPUT = 2
 _RARE_COLLECTIONS = 200_000

@@ -10,8 +10,8 @@ from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import FORMATS, checked_outputs, default_name, deliver, tell
-from gridkoop.errors import GridkoopError, positive, warn
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, positive, warn
+from gridkoop.support.registry import registry
 
 
 def study(
@@ -211,9 +211,9 @@ def predict(
     import numpy as np
 
     import gridkoop as gk
-    from gridkoop.koopman.fitting.runs import unbroken
     from gridkoop.koopman.signals import Signals
     from gridkoop.report.learned import prediction_document
+    from gridkoop.system.runs import unbroken
 
     if sum(map(bool, (deviation, x0, source))) not in ((0, 1) if driving else (1,)):
         raise GridkoopError("Say where to start with one of --deviation, --x0 and --from.")
@@ -256,8 +256,8 @@ def predict(
         start = np.array([o.real(part, "--x0") for part in x0.split(",")])
     else:
         start = koopman.space.centre[: len(names)] + o.deviation_of(deviation or [], names)
-    for doubt in koopman.warnings:
-        warn(doubt)
+    for uncertainty in koopman.warnings:
+        warn(uncertainty)
     result = koopman.predict(start, duration, method, band, inputs=inputs)
     result = replace(
         result, t=result.t + origin, diverged_at=result.diverged_at and result.diverged_at + origin

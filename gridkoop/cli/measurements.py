@@ -17,7 +17,7 @@ from gridkoop.cli.terminal import (
     partial_name,
     tell,
 )
-from gridkoop.errors import GridkoopError, listing, warn
+from gridkoop.support.errors import GridkoopError, listing, warn
 
 BaseMva = Annotated[float, Option(help="The base of any powers and currents that are in pu.")]
 Units = Annotated[
@@ -136,7 +136,7 @@ def estimate(
     if saved and (how != CaseOptions() or by_plant or learned):
         raise GridkoopError("--machine, --typical and the like go with a case, not a saved model.")
     case = None if saved else how.load(model)
-    if case is not None and (by_plant or learned or case.doubt or not suits_lie(case)):
+    if case is not None and (by_plant or learned or case.uncertainty or not suits_lie(case)):
         (record,) = _records([file], window, unit, time=time, time_unit=time_unit, rate=rate)
         with progress("Estimating"):
             plants = None if learned is None else gk.load(learned)
@@ -224,9 +224,9 @@ def calibrate(
 ) -> None:
     """Correct a case's parameters from PMU records or recorded states, and write it anew."""
     import gridkoop as gk
-    from gridkoop.calibration.calibrate import holds_states
     from gridkoop.casefiles.load import write_derived_case
     from gridkoop.grid.build import GridOptions
+    from gridkoop.identification.calibrate import holds_states
     from gridkoop.report.calibration import calibration_document
 
     files, timing = (

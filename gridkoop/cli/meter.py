@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from gridkoop.cli.interruption import spare
 from gridkoop.cli.terminal import tell
-from gridkoop.progress import listening, salvaging
+from gridkoop.support.progress import listening, salvaging
 
 _QUIET_SECONDS = 2.0
 #: Is given the text, and the part that is done if that is known.

@@ -12,10 +12,10 @@ from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.interruption import abruptly
 from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import checked_outputs, deliver, tell
-from gridkoop.errors import GridkoopError
-from gridkoop.files import write_atomically
-from gridkoop.registry import registry
 from gridkoop.report.document import Block, Document, Table, Text, as_csv
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.files import write_atomically
+from gridkoop.support.registry import registry
 
 if TYPE_CHECKING:
     from gridkoop.system.events import Event
@@ -165,7 +165,7 @@ def simulate(
     from gridkoop.koopman.state_space import StateSpace
     from gridkoop.report.learned import sheet, simulation_document
     from gridkoop.studies.scenarios import default_scenario, describe
-    from gridkoop.system.doubt import with_learned
+    from gridkoop.system.uncertainty import with_learned
 
     outputs = checked_outputs(output, [case, learned, inputs])
     checked_outputs([pmu] if pmu else None, [case], [".csv"])

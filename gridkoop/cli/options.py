@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gridkoop.errors import GridkoopError, unknown
-from gridkoop.registry import register
+from gridkoop.support.errors import GridkoopError, unknown
+from gridkoop.support.registry import register
 
 if TYPE_CHECKING:
     from gridkoop.system.model import Model

@@ -12,7 +12,7 @@ from gridkoop.cli.terminal import (
     complain,
     deliver,
 )
-from gridkoop.errors import GridkoopError
+from gridkoop.support.errors import GridkoopError
 
 _CONDITIONS = ("unstable", "undetermined", "poor-damping", "forced", "unreadable")
 

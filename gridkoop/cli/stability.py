@@ -9,8 +9,8 @@ from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import checked_outputs, default_name, deliver
-from gridkoop.errors import GridkoopError, warn
-from gridkoop.files import cache_folder
+from gridkoop.support.errors import GridkoopError, warn
+from gridkoop.support.files import cache_folder
 
 _RESUME = "Finished rows are in the journal. Run the same command again to resume."
 
@@ -155,7 +155,7 @@ def region(
     import gridkoop as gk
     from gridkoop.report.region import region_document
     from gridkoop.stability.learned import check_match
-    from gridkoop.system.doubt import with_learned
+    from gridkoop.system.uncertainty import with_learned
 
     model = how.load(case)
     outputs = checked_outputs(
@@ -168,8 +168,8 @@ def region(
     elif learned is not None:
         systems["learned"] = koopman
         check_match(model, koopman)
-        for doubt in koopman.doubts:
-            warn(doubt)
+        for uncertainty in koopman.fit_warnings:
+            warn(uncertainty)
     with progress("Following"):
         regions = {
             name: gk.region_of_attraction(system, states, spans, points, horizon)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from gridkoop.cli.interruption import finishing
-from gridkoop.errors import GridkoopError, listing
-from gridkoop.files import write_atomically
 from gridkoop.report.document import Document, Table, Text, as_csv, as_json, notes
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.files import write_atomically
 
 FORMATS = (".html", ".json", ".csv")
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import IntArray
 from gridkoop.compiled.opcodes import BINARY
 from gridkoop.compiled.tape import Tape
+from gridkoop.support.arrays import IntArray
 
 _FLAT = ("const", "less", "sign", "floor")
 _NUDGE = 1e-6  # for a plugin's function, of which the tape knows only the value
-Slopes = dict[int, int]
+Derivatives = dict[int, int]
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,19 @@ class Differentiated:
 def differentiate(tape: Tape, by: Sequence[int]) -> Differentiated:
     """Carry the slopes by some inputs forward through every step. At a corner, one side counts."""
     writer = _Writer(tape)
-    slopes: list[Slopes] = [{} for _ in range(tape.inputs)]
+    derivatives: list[Derivatives] = [{} for _ in range(tape.inputs)]
     for column, slot in enumerate(by):
-        slopes[slot] = {column: writer.one}
+        derivatives[slot] = {column: writer.one}
     for slot, (operation, a, b) in enumerate(tape.steps, tape.inputs):
-        first = {} if operation in _FLAT else slopes[int(a)]
-        second = slopes[b] if operation in BINARY and operation not in _FLAT else {}
-        slopes.append(
+        first = {} if operation in _FLAT else derivatives[int(a)]
+        second = derivatives[b] if operation in BINARY and operation not in _FLAT else {}
+        derivatives.append(
             writer.chained(operation, slot, (int(a), b), (first, second)) if first or second else {}
         )
     entries = [
-        (row, c, s) for row, out in enumerate(tape.outputs) for c, s in sorted(slopes[out].items())
+        (row, c, s)
+        for row, out in enumerate(tape.outputs)
+        for c, s in sorted(derivatives[out].items())
     ]
     rows, columns, slots = np.array(entries, np.int64).reshape(-1, 3).T
     return Differentiated(
@@ -64,14 +66,18 @@ class _Writer:
         return self.step("const", value)
 
     def chained(
-        self, operation: str, out: int, operands: tuple[int, int], slopes: tuple[Slopes, Slopes]
-    ) -> Slopes:
-        total: Slopes = {}
-        for side, own in enumerate(slopes):
+        self,
+        operation: str,
+        out: int,
+        operands: tuple[int, int],
+        derivatives: tuple[Derivatives, Derivatives],
+    ) -> Derivatives:
+        total: Derivatives = {}
+        for side, own in enumerate(derivatives):
             if own and not (operation == "mask" and side == 0):
                 how, factor = self._factor(operation, side, out, *operands)
-                for column, slope in own.items():
-                    term = self.step(how, factor, slope)
+                for column, derivative in own.items():
+                    term = self.step(how, factor, derivative)
                     total[column] = (
                         self.step("add", total[column], term) if column in total else term
                     )

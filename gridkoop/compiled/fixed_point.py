@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled import opcodes as op
 from gridkoop.compiled.jit import lean_kernel
+from gridkoop.support.arrays import FloatArray
 
 _MOST_ROUNDS = 600
 

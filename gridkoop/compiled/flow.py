@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled.opcodes import WIDTH
 from gridkoop.compiled.program import Program, aligned
-from gridkoop.progress import checkpoint, task
+from gridkoop.support.arrays import FloatArray, IntArray
+from gridkoop.support.progress import checkpoint, task
 
 WHY_FAILED = "it blows up, chatters, or leaves the domain of its equations"
 # An explicit method that needs more steps than this, and ten for each sample, is up against

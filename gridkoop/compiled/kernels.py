@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled import opcodes as op
 from gridkoop.compiled.fixed_point import settled
 from gridkoop.compiled.jit import call_address, lean_kernel
@@ -25,6 +24,7 @@ from gridkoop.compiled.vectors import (
     sqrt,
     store,
 )
+from gridkoop.support.arrays import FloatArray, IntArray
 
 # Taylor's series of (sin r − r)/r³ in r², highest first; within ±π/2 it is exact to rounding.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, 0, -1))

@@ -6,10 +6,10 @@ own: in lanes, number i is the vector at `WIDTH`·i, and tables stay in the prog
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.jit import lean_kernel
 from gridkoop.compiled.opcodes import WIDTH
 from gridkoop.compiled.vectors import element, load, splat, store
+from gridkoop.support.arrays import FloatArray
 
 
 @lean_kernel

@@ -9,9 +9,11 @@ import math
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled.jit import kernel
 from gridkoop.compiled.kernels import execute
+from gridkoop.support.arrays import FloatArray, IntArray
+
+_INDEPENDENT = 0.25  # the part of the variance that each state gains on its own in an unused frame
 
 
 @kernel
@@ -35,7 +37,7 @@ def advance(
     h: float,
     lanes: int,
 ) -> None:
-    """Take Runge and Kutta's steps of `h` through `fine`. The first `moving` of `x` move."""
+    """Take Runge-Kutta steps of `h` through `fine`. The first `moving` of `x` move."""
     stage, total = x.copy(), np.empty(moving)
     for first in range(0, fine.shape[0] - 1, 2):
         for part in range(4):
@@ -126,21 +128,21 @@ def _spread(a: FloatArray, variances: FloatArray) -> FloatArray:
 
 
 @kernel
-def _transition(slope: FloatArray, dt: float) -> tuple[FloatArray, FloatArray]:
-    """Return exp(slope·dt), and its integral over that time."""
-    size, one = 0.0, np.zeros(slope.shape)
-    for i in range(len(slope)):
+def _transition(matrix: FloatArray, dt: float) -> tuple[FloatArray, FloatArray]:
+    """Return exp(matrix·dt), and its integral over that time."""
+    size, one = 0.0, np.zeros(matrix.shape)
+    for i in range(len(matrix)):
         one[i, i], row = 1.0, 0.0
-        for j in range(len(slope)):
-            row += abs(slope[i, j])
+        for j in range(len(matrix)):
+            row += abs(matrix[i, j])
         size = max(size, row * dt)
     halvings = int(min(max(math.log2(size + 1e-9) + 1, 0.0), 30.0))
     h = dt / 2.0**halvings
     series: FloatArray = one
     for order in range(4, 1, -1):
-        series = _plus(one, h / order, slope @ series)
-    integral = _plus(np.zeros(slope.shape), h, series)
-    phi = _plus(one, 1.0, slope @ integral)
+        series = _plus(one, h / order, matrix @ series)
+    integral = _plus(np.zeros(matrix.shape), h, series)
+    phi = _plus(one, 1.0, matrix @ integral)
     for _ in range(halvings):
         integral, phi = _plus(integral, 1.0, phi @ integral), phi @ phi
     return phi, integral
@@ -162,13 +164,12 @@ def kalman(
     code: IntArray,
     m: FloatArray,
     result: int,
-    slope_code: IntArray,
-    slope_m: FloatArray,
-    slope_result: int,
+    jacobian_code: IntArray,
+    jacobian_m: FloatArray,
+    jacobian_result: int,
     places: IntArray,
     x: FloatArray,
     covariance: FloatArray,
-    sensitivity: FloatArray,
     moving: int,
     fine: FloatArray,
     h: float,
@@ -179,21 +180,21 @@ def kalman(
     clip: float,
     out: FloatArray,
 ) -> None:
-    """Filter, relinearised at each frame by a second program's slopes, which go to `places`.
+    """Filter, relinearised at each frame by a second program's derivatives, which go to `places`.
 
-    Those are by the states, the inputs and some parameters, of which `sensitivity` (n, parameters)
-    is the states'. The inputs' `noise` (frames, k) drives the states and disturbs the errors; only
+    Those are by the states, the inputs and any parameters that `drift`. The inputs' `noise`
+    (frames, k) drives the states and disturbs the errors; only
     frames that are `used` correct the states. Errors beyond `clip` deviations count less, and
     `drift` is the variance that each parameter adds in a second. Each state has the further
     variance `wander` in a frame.
 
-    `out` is (frames, n + 2, parameters + 4). A state's row holds its value, its variance and its
-    gains. An error's holds its value, its weight, its row of the whitening, and its slopes.
+    `out` is (frames, n + 2, 4). A state's row holds its value, its variance and its gains. An
+    error's holds its value, its weight and its row of the whitening.
     """
     n, k, frames = x.size, fine.shape[1], out.shape[0]
     span = (fine.shape[0] - 1) // (frames - 1)
     # Numba would compile a function anew for each literal that it is given.
-    width, dt, zero = n + k + sensitivity.shape[1], h * span / 2, 0 * n
+    width, dt, zero = n + k + len(drift), h * span / 2, 0 * n
     table, earlier = np.zeros((moving + 2, width)), np.zeros((n, width))
     # The variances of the inputs and of the parameters: at this frame, and over the step to it.
     now, lately = np.empty(width - n), np.empty(width - n)
@@ -202,35 +203,40 @@ def kalman(
     for t in range(frames):
         for j in range(k):
             now[j], lately[j] = noise[t, j] ** 2, max(noise[t, j], noise[t - 1, j]) ** 2
-        _run_at(slope_code, slope_m, x, fine[t * span], zero + 1)
+        _run_at(jacobian_code, jacobian_m, x, fine[t * span], zero + 1)
         for entry in range(places.shape[0]):
-            value = slope_m[slope_result + moving + 2 + entry]
+            value = jacobian_m[jacobian_result + moving + 2 + entry]
             table[places[entry, 0], places[entry, 1]] = value if math.isfinite(value) else 0.0
         rates = np.zeros((n, width))
         _put(rates, zero, zero, table[:moving])
-        if t:  # the step that has just been taken, with the mean of the slopes at its ends
+        if t:  # the step that has just been taken, with the mean of the Jacobians at its ends
             mean = _plus(rates, 0.5, _plus(earlier, -1.0, rates))
             phi, integral = _transition(_block(mean, zero, n, zero, n), dt)
             forced = integral @ _block(mean, zero, n, n, width)
-            covariance = _plus(phi @ covariance @ phi.T, 1.0, _spread(forced, lately))
+            added = _spread(forced, lately)
+            covariance = _plus(phi @ covariance @ phi.T, 1.0, added)
+            # Across a jump the inputs' error is large enough to meet limits, so the states' errors
+            # do not keep the proportions that the linearisation gives them.
+            apart = _INDEPENDENT * (1.0 - used[t] * used[t - 1])
             for i in range(n):
-                covariance[i, i] += wander[i]
-            sensitivity = _plus(phi @ sensitivity, 1.0, _block(forced, zero, n, k, width - n))
+                covariance[i, i] += wander[i] + apart * added[i, i]
         seen = _block(table, moving, moving + 2, zero, n)
         own = _spread(_block(table, moving, moving + 2, n, width), now)
         shared = covariance @ seen.T
         whitening = _whitening(_plus(own, 1.0, seen @ shared))
-        first, second = slope_m[slope_result + moving], slope_m[slope_result + moving + 1]
+        first, second = (
+            jacobian_m[jacobian_result + moving],
+            jacobian_m[jacobian_result + moving + 1],
+        )
         size = math.hypot(
             whitening[0, 0] * first, whitening[1, 0] * first + whitening[1, 1] * second
         )
         weight = used[t] * min(1.0, clip / (size + 1e-300))
         gain = _plus(np.zeros((n, 2)), weight, shared @ (whitening.T @ whitening))
-        slopes = _plus(_block(table, moving, moving + 2, n + k, width), 1.0, seen @ sensitivity)
         # Joseph's form, (I − gain·seen)·covariance·(I − gain·seen)ᵀ + gain·own·gainᵀ.
         kept = _plus(covariance, -1.0, gain @ (seen @ covariance))
         covariance = _plus(kept, 1.0, _plus(gain @ own, -1.0, kept @ seen.T) @ gain.T)
-        sensitivity, earlier, finite = _plus(sensitivity, -1.0, gain @ slopes), rates, True
+        earlier, finite = rates, True
         for i in range(n):
             x[i] -= gain[i, 0] * first + gain[i, 1] * second
             out[t, i, 0], out[t, i, 1], finite = (
@@ -246,7 +252,6 @@ def kalman(
         )
         _put(out[t], zero, zero + 2, gain)
         _put(out[t], n, zero + 2, whitening)
-        _put(out[t], n, zero + 4, slopes)
         if not finite:
             out[t:].fill(math.nan)
             return

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.opcodes import WIDTH, padded
 from gridkoop.compiled.tape import Tape
-from gridkoop.progress import checkpoint
-from gridkoop.registry import Entry, registry
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.progress import checkpoint
+from gridkoop.support.registry import Entry, registry
 
 
 @dataclass(frozen=True)

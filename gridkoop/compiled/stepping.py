@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
 from gridkoop.compiled.jit import lean_kernel
 from gridkoop.compiled.kernels import copy, execute
 from gridkoop.compiled.opcodes import WIDTH
 from gridkoop.compiled.program import aligned
 from gridkoop.compiled.vectors import absolute, element, if_less, load, splat, store
+from gridkoop.support.arrays import FloatArray, IntArray
 
 RUNNING, FINISHED, ESCAPED, STALLED, EXHAUSTED = range(5)
 #: The columns of a run's clock.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import sympy
 
 from gridkoop.compiled.opcodes import BINARY, CALL_PREFIX, UNARY
-from gridkoop.errors import GridkoopError
-from gridkoop.registry import registry
-from gridkoop.switches import Switch, greater, lesser, where
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.registry import registry
+from gridkoop.support.switches import Switch, greater, lesser, where
 
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh"}
 _RECIPROCALS["coth"] = "tanh"

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from gridkoop.devices.headings import column_key
-from gridkoop.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, listing
 
 #: A heading with one of these words describes its row, and can change no result.
 _DESCRIPTIVE = re.compile(

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.devices.plant import Plant
+from gridkoop.support.arrays import FloatArray
 
 _SIZE_OF_ZERO = 1.0
 
@@ -36,7 +36,7 @@ class Coordinates:
         moved = np.where(self.linear, self.start + self._size * change, scaled)
         return np.asarray(moved.clip(self._low, self._high))
 
-    def slopes(self, change: FloatArray) -> FloatArray:
+    def jacobian(self, change: FloatArray) -> FloatArray:
         return np.where(self.linear, self._size, self.values(change))
 
     def change(self, values: FloatArray) -> FloatArray:

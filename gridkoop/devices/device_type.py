@@ -19,10 +19,10 @@ from gridkoop.compiled.tape import Tape, record
 from gridkoop.devices.device import ROLES, SOURCES, Device
 from gridkoop.devices.diagram import TERMINAL, Diagram, Limit, port_symbol
 from gridkoop.devices.machine import Parameter
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.lifting.expressions import as_expression
-from gridkoop.registry import Entry, describe
-from gridkoop.switches import unlimited
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.registry import Entry, describe
+from gridkoop.support.switches import unlimited
 
 ID, IQ, VD, VQ, V, P, Q = map(port_symbol, TERMINAL)
 #: What follows from the terminal's current and voltage.

@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy
 
-from gridkoop import switches
-from gridkoop.errors import GridkoopError
+from gridkoop.support import switches
+from gridkoop.support.errors import GridkoopError
 
 #: The signals of a plant's terminal: current and voltage in its axes, then |V|, P and Q.
 TERMINAL = ("id", "iq", "vd", "vq", "v", "p", "q")

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkoop.errors import GridkoopError, within_limit
-from gridkoop.files import PathLike, read_text
+from gridkoop.support.errors import GridkoopError, within_limit
+from gridkoop.support.files import PathLike, read_text
 
 MAX_BYTES = 100_000_000
 MAX_FIELDS = 2_000

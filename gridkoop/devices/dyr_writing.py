@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gridkoop.devices.dyr import MAX_BYTES, Dyr, Field
 from gridkoop.devices.plant import Plant
-from gridkoop.errors import GridkoopError
-from gridkoop.files import PathLike, encoding_of, existing_file, write_atomically
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.files import PathLike, encoding_of, existing_file, write_atomically
 
 
 def rewrite(dyr: Dyr, plants: Sequence[Plant], path: PathLike) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import record
 from gridkoop.devices.device import SOURCES
@@ -18,7 +17,8 @@ from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ, DeviceType
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.open_plant import PHASORS
 from gridkoop.devices.plant_type import PlantType
-from gridkoop.switches import unlimited
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.switches import unlimited
 
 _BEYOND = 1e-9
 _MARGIN = 1e-4  # beyond a widened limit, so that the linearisation does not straddle it
@@ -145,9 +145,9 @@ def _least_squares(residuals: Program, x: FloatArray, given: FloatArray) -> Floa
     for _ in range(60):
         nudges = 1e-6 * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
         values = np.nan_to_num(at(x[busy, None] + nudges, given[busy]), posinf=0, neginf=0)
-        slopes = (values[:, 1 : count + 1] - values[:, count + 1 :]).transpose(0, 2, 1) / 2e-6
-        rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-9
-        inverse = np.linalg.pinv(slopes / rows, 1e-11) / rows.transpose(0, 2, 1)
+        jacobian = (values[:, 1 : count + 1] - values[:, count + 1 :]).transpose(0, 2, 1) / 2e-6
+        rows = np.abs(jacobian).max(axis=2, keepdims=True) + 1e-9
+        inverse = np.linalg.pinv(jacobian / rows, 1e-11) / rows.transpose(0, 2, 1)
         step = -(inverse @ values[:, 0, :, None])[..., 0]
         trials = x[busy, None] + parts[:, None] * step[:, None]
         # Progress is judged by the next step's length, which no equation's scale can distort.

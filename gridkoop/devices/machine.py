@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from gridkoop.errors import listing
+from gridkoop.support.errors import listing
 
 
 @dataclass(frozen=True)

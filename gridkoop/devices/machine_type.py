@@ -12,9 +12,9 @@ import sympy
 from gridkoop.devices.device_type import ID, IQ, DeviceType, Values, blamed
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.machine import Machine, Terminal
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.lifting.expressions import as_expression
-from gridkoop.registry import Entry, registry
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.registry import Entry, registry
 
 
 @dataclass(frozen=True, eq=False)

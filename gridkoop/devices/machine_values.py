@@ -2,7 +2,7 @@
 
 from gridkoop.devices.machine_type import MachineModel
 from gridkoop.devices.placement import Site
-from gridkoop.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, listing
 
 
 def listed_model(site: Site) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.derivatives import Differentiated, differentiate
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.plant_type import PlantType
+from gridkoop.support.arrays import FloatArray
 
 #: The inputs, on the machine's base: the real and imaginary parts of its voltage and current.
 PHASORS = ("real V", "imag V", "real I", "imag I")
@@ -83,7 +83,7 @@ class OpenPlant:
         derivatives = [e for device in self.kind.devices for e in device.derivatives.values()]
         return self.recorded([*derivatives, *self._errors])
 
-    def slopes(self, names: Sequence[str]) -> Differentiated:
+    def jacobian(self, names: Sequence[str]) -> Differentiated:
         return differentiate(self.tape, [self.names.index(name) for name in names])
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from gridkoop.devices.device import SOURCES
 from gridkoop.devices.records import Entered, Matched
 from gridkoop.devices.table import Row, Table
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.network.generation import LARGE_SHARE, shared_outputs, typical_ratings
 from gridkoop.network.solved import BASE_MVA, PowerFlow, Source
 from gridkoop.network.topology import Topology
+from gridkoop.support.errors import GridkoopError, listing
 
 
 @dataclass(frozen=True)

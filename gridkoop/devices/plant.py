@@ -16,9 +16,9 @@ from gridkoop.devices.machine_type import MachineModel, find_machine
 from gridkoop.devices.machine_values import listed_model, rating_over_base, table_values
 from gridkoop.devices.placement import Site
 from gridkoop.devices.plant_type import PlantType, plant_type
-from gridkoop.errors import GridkoopError, listing, unknown
 from gridkoop.network.solved import BASE_MVA
 from gridkoop.network.topology import label
+from gridkoop.support.errors import GridkoopError, listing, unknown
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.
 MachineChoice = str | Mapping[Any, str] | None

@@ -8,7 +8,7 @@ import sympy
 from gridkoop.devices.device_type import DERIVED, ID, IQ, DeviceType
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.lifting.structure import generic_value, with_generic_coefficients
-from gridkoop.switches import unlimited
+from gridkoop.support.switches import unlimited
 
 #: The currents where they stand outside any nonlinear function.
 GENERIC_CURRENTS = sympy.Symbol("@id generic"), sympy.Symbol("@iq generic")

@@ -12,9 +12,9 @@ from gridkoop.devices.device_type import DeviceModel, device_model
 from gridkoop.devices.dyr import Dyr, Record
 from gridkoop.devices.machine import Parameter
 from gridkoop.devices.machine_type import MachineModel, find_machine
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.network.solved import Source
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.registry import registry
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
 

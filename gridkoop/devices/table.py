@@ -12,9 +12,9 @@ from typing import Any
 from gridkoop.devices.columns import unused_columns
 from gridkoop.devices.headings import column_key, is_unit, unit_factor
 from gridkoop.devices.machine_type import machine_columns
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.network.topology import label
 from gridkoop.recordings.tables import read_cells
+from gridkoop.support.errors import GridkoopError, listing
 
 _TRUE, _FALSE = ("true", "yes", "1", "wahr", "y"), ("false", "no", "0", "falsch", "n")
 _BLANK = ("", "-", "--", "–", "—", "?", "nan", "na", "n/a", "#n/a", "null", "none")

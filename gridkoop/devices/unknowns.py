@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.devices.coordinates import Coordinates
 from gridkoop.devices.plant import Plant, form_of
-from gridkoop.errors import GridkoopError
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import GridkoopError
 
-DRAWS = 40
+POSTERIOR_SAMPLES = 40
 
 
 class Unknowns:
@@ -50,26 +50,32 @@ class Unknowns:
     def values(self, change: FloatArray) -> FloatArray:
         return self._coordinates.values(change @ self._tie.T)
 
-    def slopes(self, change: FloatArray) -> FloatArray:
-        """Return the parameters' slopes (names, unknowns)."""
-        return np.asarray(self.values(change)[:, None] * self._tie)
-
     def physical(self, changes: FloatArray) -> BoolArray:
         """Tell for each row whether the devices find no new fault in those parameters."""
         return np.array(
             [np.isfinite(row).all() and self._keeps_form(self._tie @ row) for row in changes], bool
         )
 
-    def random(self, salt: int = 0) -> np.random.Generator:
-        """Return random numbers that depend on this plant's name alone."""
-        return np.random.default_rng([salt, zlib.crc32(self._plant.site.name.encode())])
+    def allowed(self, trial: FloatArray, known: FloatArray) -> FloatArray:
+        """Return `trial` if it is physical, or else with the unknowns at fault as in `known`."""
+        if self.physical(trial[None])[0]:
+            return trial
+        found = known.copy()
+        for k in np.flatnonzero(trial != known):
+            found[k] = trial[k]
+            found[k] = trial[k] if self.physical(found[None])[0] else known[k]
+        return found
 
-    def prior_draws(self, prior: float) -> FloatArray:
-        """Return changes (DRAWS, unknowns) that are physical, from a log-normal `prior`."""
-        random, draws = self.random(), np.zeros((DRAWS, self.count))
-        todo = np.arange(DRAWS)
+    def prior_samples(self, prior: float) -> FloatArray:
+        """Return physical changes (POSTERIOR_SAMPLES, unknowns) from a log-normal `prior`.
+
+        They depend on the plant's name alone, because a case file does not store them.
+        """
+        random = np.random.default_rng([0, zlib.crc32(self._plant.site.name.encode())])
+        samples = np.zeros((POSTERIOR_SAMPLES, self.count))
+        todo = np.arange(POSTERIOR_SAMPLES)
         for _ in range(30):
             tried = random.normal(0, prior, (len(todo), self.count))
             good = self.physical(tried)
-            draws[todo[good]], todo = tried[good], todo[~good]
-        return draws
+            samples[todo[good]], todo = tried[good], todo[~good]
+        return samples

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.estimation.state_models import Relifted, square_root
 from gridkoop.koopman.model import KoopmanModel
+from gridkoop.support.arrays import FloatArray
 
 _PRIOR = 5.0  # times the training data's rms: wide enough for a severe swing
 _FITS = 3.0  # an acceptable fit has most residuals within this many times the noise
@@ -75,7 +75,7 @@ class Initialiser:
         origin[self._space.angles] = x[self._space.angles]
         seen = ~np.isnan(np.array([frame.y for frame in frames]))
         for _ in range(25):
-            states, slopes, residuals, design = self._linearise(frames, x)
+            states, transitions, residuals, design = self._linearise(frames, x)
             r, a = residuals[seen], design[seen] * self.prior
             if not (r.size and np.isfinite(r).all() and np.isfinite(a).all()):
                 return Fix(
@@ -91,19 +91,19 @@ class Initialiser:
                 break
             x = x + self.prior * step / max(1.0, 2 * np.abs(step).max())
         root = self.prior[:, None] * square_root((covariance + covariance.T) / 2)
-        return Fix(states, [slope @ root for slope in slopes], residuals)
+        return Fix(states, [transition @ root for transition in transitions], residuals)
 
     def _linearise(
         self, frames: Sequence[Frame], x: FloatArray
     ) -> tuple[list[FloatArray], list[FloatArray], FloatArray, FloatArray]:
-        slopes: list[FloatArray] = [np.eye(len(x))]
+        transitions: list[FloatArray] = [np.eye(len(x))]
         states, residuals, design = [x], [], []
         for k, frame in enumerate(frames):
             if k:
-                moved, slope = self._state_model.move(states[-1], frame.t - frames[k - 1].t)
+                moved, transition = self._state_model.move(states[-1], frame.t - frames[k - 1].t)
                 states.append(moved)
-                slopes.append(slope @ slopes[-1])
+                transitions.append(transition @ transitions[-1])
             expected, sensitivity = self._state_model.observe(states[-1])
             residuals.append((frame.y - expected) / self._noise)
-            design.append(sensitivity @ slopes[-1] / self._noise[:, None])
-        return states, slopes, np.array(residuals), np.array(design)
+            design.append(sensitivity @ transitions[-1] / self._noise[:, None])
+        return states, transitions, np.array(residuals), np.array(design)

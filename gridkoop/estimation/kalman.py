@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.errors import GridkoopError, listing, positive, unknown, warn, within_limit
 from gridkoop.estimation import robust as gm
 from gridkoop.estimation.initialisation import Fix, Frame, Initialiser
 from gridkoop.estimation.state_models import Lifted, Relifted, StateModel
 from gridkoop.koopman.model import METHODS, KoopmanModel
-from gridkoop.parallel import one_thread
-from gridkoop.progress import task
-from gridkoop.public import public
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import GridkoopError, listing, positive, unknown, warn, within_limit
+from gridkoop.support.parallel import one_thread
+from gridkoop.support.progress import task
+from gridkoop.support.public import public
 from gridkoop.system.states import as_start
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
@@ -370,14 +370,17 @@ class KalmanFilter:
             self._history.append(self.x)
 
     def _correct(self, y: FloatArray, seen: BoolArray) -> None:
-        expected, slope = self._state_model.observe(self._z)
-        noise = self._allowing_for_the_map(self._noise, slope, seen)
-        innovation, slope = ((y - expected) / noise)[seen], (slope / noise[:, None])[seen]
+        expected, sensitivity = self._state_model.observe(self._z)
+        noise = self._allowing_for_the_map(self._noise, sensitivity, seen)
+        innovation, sensitivity = (
+            ((y - expected) / noise)[seen],
+            (sensitivity / noise[:, None])[seen],
+        )
         scale = max(1.0, self._size()) if len(self._sizes) > 2 else 1.0
         try:
             shift, self._root, self.weights[seen], standard = gm.update(
                 self._root,
-                np.ascontiguousarray(slope),
+                np.ascontiguousarray(sensitivity),
                 innovation,
                 self._innovations[seen],
                 scale * self._robust,
@@ -396,17 +399,17 @@ class KalmanFilter:
             self.lost = False
 
     def _allowing_for_the_map(
-        self, noise: FloatArray, slope: FloatArray, seen: BoolArray
+        self, noise: FloatArray, sensitivity: FloatArray, seen: BoolArray
     ) -> FloatArray:
         """Return `noise` with the error of a map learned from noisy data, and note its effect.
 
         That error is the same from frame to frame, so no amount of frames averages it out.
         """
         errors = self._relifted.map_errors(self._z) if self._state_model is self._relifted else None
-        if errors is None or not np.isfinite(errors.sum() + slope.sum()):
+        if errors is None or not np.isfinite(errors.sum() + sensitivity.sum()):
             return noise
         noise = np.hypot(noise, _SYSTEMATIC * np.sqrt(np.mean(errors**2, axis=0)))
-        design = (slope * self._initialiser.prior / noise[:, None])[seen]
+        design = (sensitivity * self._initialiser.prior / noise[:, None])[seen]
         shifts = np.linalg.solve(
             design.T @ design + np.eye(len(self._z)), design.T @ (errors / noise).T[seen]
         )

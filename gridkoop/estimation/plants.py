@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.devices.unknowns import Unknowns
-from gridkoop.errors import GridkoopError, listing, warn
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.grid.model import GridModel
-from gridkoop.parallel import each
-from gridkoop.playback.player import Pass, Player
-from gridkoop.playback.record import Record, prepared
-from gridkoop.playback.takes import Take, recordings_of, takes_of
-from gridkoop.public import public
-from gridkoop.system.doubt import Learned, with_learned
+from gridkoop.identification.terminal.matching import (
+    TerminalRecord,
+    recordings_of,
+    terminal_records,
+)
+from gridkoop.identification.terminal.playback import FilterPass, PlaybackModel
+from gridkoop.identification.terminal.record import Record, prepared
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, warn
+from gridkoop.support.parallel import each
+from gridkoop.support.public import public
 from gridkoop.system.model import Model
 from gridkoop.system.trajectory import Trajectory
+from gridkoop.system.uncertainty import Learned, with_learned
 
 _DRIFTS = (0.002, 0.03, 0.3)  # of each parameter, tried in turn until the errors fit the noise
 _CLIP = 4.0
@@ -71,33 +75,38 @@ def estimate(
     """
     if len(recordings := recordings_of(record)) > 1:
         raise GridkoopError("estimate takes one record at a time.")
-    found = takes_of(with_learned(model, learned), recordings, columns, base_mva)
-    grid, takes, t = found.model, found.takes, found.takes[0].phasors.t
-    passes = dict(each("plants", lambda k: _filtered(grid, takes[k], robust), range(len(takes))))
+    found = terminal_records(with_learned(model, learned), recordings, columns, base_mva)
+    grid, terminals, t = found.model, found.terminals, found.terminals[0].phasors.t
+    passes = dict(
+        each("plants", lambda k: _filtered(grid, terminals[k], robust), range(len(terminals)))
+    )
     x, std = (np.full((len(t), len(grid.states)), np.nan) for _ in range(2))
-    weights, lost, doubted, astray = (
-        np.full((len(t), len(takes)), np.nan),
+    weights, lost, unfit, astray = (
+        np.full((len(t), len(terminals)), np.nan),
         np.zeros(len(t), bool),
         [],
         [],
     )
-    for k, take in enumerate(takes):
-        (own, result, drift), plant = passes[k], grid.machines[take.index]
+    for k, terminal in enumerate(terminals):
+        (own, result, drift), plant = passes[k], grid.machines[terminal.index]
         rows = np.searchsorted(t, own.t[0] - 1e-9) + np.arange(len(own.t))
-        places, count = np.ix_(rows, grid.states_of(take.index)), len(plant.plant_type.states)
+        places, count = np.ix_(rows, grid.states_of(terminal.index)), len(plant.plant_type.states)
         x[places], std[places] = (
             _turned_back(result, own, plant.plant_type.states),
             np.sqrt(result.variances[:, :count].clip(0)),
         )
         weights[rows, k], missed = np.where(own.used, result.weights, 0), _missed(result, own)
         lost[rows] |= missed
-        doubted += [plant.site.name] * (drift == _DRIFTS[-1])
+        unfit += [plant.site.name] * (drift == _DRIFTS[-1])
         astray += [plant.site.name] * bool(missed.mean() > 0.05)
-    _align(grid, takes, x)
-    kept, warnings = sorted(k for take in takes for k in grid.states_of(take.index)), found.warnings
-    if doubted:
+    _align(grid, terminals, x)
+    kept, warnings = (
+        sorted(k for terminal in terminals for k in grid.states_of(terminal.index)),
+        found.warnings,
+    )
+    if unfit:
         warnings.append(
-            f"The model of machine {listing(doubted)} does not fit the record, so its states are "
+            f"The model of machine {listing(unfit)} does not fit the record, so its states are "
             "rough, and may be further off than their bands. Calibrate it."
         )
     if astray:
@@ -106,47 +115,55 @@ def estimate(
         t,
         x[:, kept],
         [grid.state_names[k] for k in kept],
-        notes=(*grid.notes, *found.notes, *[_EXACT] * (not grid.doubt)),
+        notes=(*grid.notes, *found.notes, *[_EXACT] * (not grid.uncertainty)),
         std=std[:, kept],
-        weights=Trajectory(t, weights, [grid.machine_names[take.index] for take in takes]),
+        weights=Trajectory(
+            t, weights, [grid.machine_names[terminal.index] for terminal in terminals]
+        ),
         lost=lost,
         warnings=tuple(map(warn, warnings)),
     )
 
 
-def _filtered(grid: GridModel, take: Take, robust: bool) -> tuple[Record, Pass, float]:
-    plant = grid.machines[take.index]
+def _filtered(
+    grid: GridModel, terminal: TerminalRecord, robust: bool
+) -> tuple[Record, FilterPass, float]:
+    plant = grid.machines[terminal.index]
     try:
-        record, unknowns = prepared(take.phasors), Unknowns(plant, tied=False)
-        player = Player(plant, unknowns, record, whole=True)
+        record, unknowns = prepared(terminal.phasors), Unknowns(plant, tied=False)
+        playback = PlaybackModel(plant, unknowns, record, whole=True)
     except GridkoopError as error:
-        raise GridkoopError(f"Machine {plant.site.name} in {take.source}: {error}") from None
+        raise GridkoopError(f"Machine {plant.site.name} in {terminal.source}: {error}") from None
     for drift in _DRIFTS:
-        result = player.filtered(
+        result = playback.filtered(
             np.zeros(unknowns.count), False, drift, _CLIP if robust else math.inf
         )
         if np.mean(np.minimum(result.errors[record.used] ** 2, 100)) < 1.5:
             break
-    if grid.doubt:  # a wrong Xq turns the rotor's angle, and no error at the terminal shows it
-        drawn = [grid.doubt.values.get(grid.named(name, take.index)) for name in unknowns.names]
+    if (
+        grid.uncertainty
+    ):  # a wrong Xq turns the rotor's angle, and no error at the terminal shows it
+        drawn = [
+            grid.uncertainty.values.get(grid.named(name, terminal.index)) for name in unknowns.names
+        ]
         rows = np.column_stack(
             np.broadcast_arrays(
                 *(own if d is None else d for own, d in zip(unknowns.start, drawn, strict=True))
             )
         )
-        spread = player.states_at_rest(rows).var(axis=0)
+        spread = playback.states_at_rest(rows).var(axis=0)
         result.variances[:, : len(spread)] += spread
     return record, result, drift
 
 
-def _missed(result: Pass, record: Record) -> Any:
+def _missed(result: FilterPass, record: Record) -> Any:
     far = ~(np.linalg.norm(result.errors, axis=1) < _LOST) & (
         record.used | np.isnan(result.weights)
     )
     return np.convolve(far, np.ones(7), "same") >= 4
 
 
-def _turned_back(result: Pass, record: Record, names: list[str]) -> FloatArray:
+def _turned_back(result: FilterPass, record: Record, names: list[str]) -> FloatArray:
     """Return the states in the PMUs' own frame."""
     states = result.states[:, : len(names)].copy()
     for k, name in enumerate(names):
@@ -155,9 +172,9 @@ def _turned_back(result: Pass, record: Record, names: list[str]) -> FloatArray:
     return states
 
 
-def _align(grid: GridModel, takes: list[Take], x: FloatArray) -> None:
+def _align(grid: GridModel, terminals: list[TerminalRecord], x: FloatArray) -> None:
     """Add whole turns to the rotor angles, so that they start as far apart as the case's do."""
-    rotors = [take.index for take in takes if take.index < len(grid.angles)]
+    rotors = [terminal.index for terminal in terminals if terminal.index < len(grid.angles)]
     starts = np.array([x[np.isfinite(x[:, k]).argmax(), k] for k in rotors]) - grid.centre[rotors]
     if rotors:
         common = np.angle(np.nansum(np.exp(1j * starts)))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.jit import kernel
+from gridkoop.support.arrays import FloatArray
 
 HUBER = 1.5
 _OUTLYING = 2.716  # the root of the 97.5 % point of chi-squared with two degrees of freedom
@@ -84,16 +84,20 @@ def _shrunk(root: FloatArray, factor: FloatArray) -> FloatArray:
 
 @kernel
 def update(
-    root: FloatArray, slope: FloatArray, innovation: FloatArray, before: FloatArray, scale: float
+    root: FloatArray,
+    sensitivity: FloatArray,
+    innovation: FloatArray,
+    before: FloatArray,
+    scale: float,
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
     """Regress the measurements and the prediction together, by reweighted least squares.
 
-    The prediction has covariance `root`·`root`ᵀ. The measurements' `slope` and `innovation` are
-    in units of their noise, and `before` holds the last frame's standardised innovations.
+    The prediction has covariance `root`·`root`ᵀ. The measurements' `sensitivity` and `innovation`
+    are in units of their noise, and `before` holds the last frame's standardised innovations.
     Residuals are judged against `scale`; with 0 this is the plain update. Returns the shift of
     the state, the new root, the measurements' weights, and their standardised innovations.
     """
-    design = slope @ root
+    design = sensitivity @ root
     rows, columns = design.shape
     standard, measured, predicted = np.empty(rows), np.ones(rows), np.ones(columns)
     for i in range(rows):

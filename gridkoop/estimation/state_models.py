@@ -5,12 +5,12 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import assemble
-from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.koopman.measurement_map import MeasurementMap
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.svd import thin_svd
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, within_limit
+from gridkoop.support.svd import thin_svd
 
 MAX_LINEAR = 2_000
 _PERSISTENCE = 10.0
@@ -70,17 +70,17 @@ class Relifted:
         self._matrix = np.ascontiguousarray(self.measurement_map.matrix)
         # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
         self._common = np.eye(n) - koopman.space.relative(np.eye(n))
-        self._slope: FloatArray = np.eye(n)
+        self._transition: FloatArray = np.eye(n)
         self._added: FloatArray = np.zeros((n, n))
         self._age, self._span, self._lifetime = np.inf, 0.0, misfit.seconds / 10
         # Noise in the data leaves an error in the model that shrinks with the data's amount.
-        doubt = (
+        uncertainty = (
             misfit.expected**2
             * koopman.summary.unknowns
             / koopman.summary.samples
             / len(extent.rms)
         )
-        self._rate = (misfit.excess**2 + doubt + (1e-7 * extent.rms) ** 2) / misfit.seconds
+        self._rate = (misfit.excess**2 + uncertainty + (1e-7 * extent.rms) ** 2) / misfit.seconds
         # A model's error is systematic, so it adds up faster than white noise of its size would.
         self._rate *= _PERSISTENCE
         if koopman.space.speeds.size:  # and it enters through the speeds
@@ -106,13 +106,13 @@ class Relifted:
         """Move the state exactly, and its covariance by a Jacobian that may be a few frames old."""
         self._age += seconds
         if self._age > self._lifetime or abs(seconds - self._span) > 1e-3 * seconds:
-            x, self._slope = self.move(z, seconds)
+            x, self._transition = self.move(z, seconds)
             self._age, self._span = 0.0, seconds
             self._added = np.diag(seconds * self._process_variance(z))
         else:
             turn = (z - self._centre) @ self._common
             x = self._koopman.dynamics.step(z - turn, seconds) + turn
-        spread = self._slope @ root
+        spread = self._transition @ root
         return x, square_root(spread @ spread.T + self._added)
 
     def _process_variance(self, x: FloatArray) -> FloatArray:
@@ -169,12 +169,16 @@ class Lifted:
         self, z: FloatArray, root: FloatArray, seconds: float
     ) -> tuple[FloatArray, FloatArray]:
         steps, part = divmod(seconds / self._koopman.dt + 1e-6, 1)
-        slope = np.linalg.matrix_power(self._linear.matrix, int(steps))
+        transition = np.linalg.matrix_power(self._linear.matrix, int(steps))
         if part > 2e-6:  # the binomial series for a fractional power
             change = self._linear.matrix - np.eye(len(z))
-            slope = slope + part * (change + (part - 1) / 2 * change @ change) @ slope
-        spread = slope @ root
-        return slope @ z, square_root(spread @ spread.T + self._noise * seconds / self._koopman.dt)
+            transition = (
+                transition + part * (change + (part - 1) / 2 * change @ change) @ transition
+            )
+        spread = transition @ root
+        return transition @ z, square_root(
+            spread @ spread.T + self._noise * seconds / self._koopman.dt
+        )
 
     def observe(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         return z @ self.measurement_map.matrix, self.measurement_map.matrix.T

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.program import Assembler, Program, Run, dense_table
 from gridkoop.devices.device import ROLES, SOURCES
 from gridkoop.devices.device_type import RESPONSE, DeviceType
 from gridkoop.devices.plant import Plant
 from gridkoop.network.loads import LoadLaw
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
 
 Layout = dict[tuple[int, str], int]
 

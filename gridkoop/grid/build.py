@@ -9,8 +9,6 @@ from typing import Any
 from gridkoop.devices.dyr import read_dyr
 from gridkoop.devices.plant import MachineChoice, by_machine
 from gridkoop.devices.table import machine_table
-from gridkoop.errors import GridkoopError, unknown, warn
-from gridkoop.files import PathLike, existing_file
 from gridkoop.grid.grid import Grid, Recipe
 from gridkoop.grid.model import CHANNELS, GridModel
 from gridkoop.network.cache import solved
@@ -18,7 +16,9 @@ from gridkoop.network.loads import LoadChoice, LoadLaw
 from gridkoop.network.powerflow import solve
 from gridkoop.network.solved import PowerFlow
 from gridkoop.network.topology import Topology
-from gridkoop.public import public
+from gridkoop.support.errors import GridkoopError, unknown, warn
+from gridkoop.support.files import PathLike, existing_file
+from gridkoop.support.public import public
 from gridkoop.system.model import Model
 
 
@@ -172,7 +172,7 @@ def with_options(model: Model, options: GridOptions) -> Model:
         rebuilt.scenario = replace(model.scenario, deviation=deviation)
     if options.dynamics is not None:
         return rebuilt
-    if (doubt := model.doubt) is not None and options.machine is None:
+    if (uncertainty := model.uncertainty) is not None and options.machine is None:
         said = [
             note
             for note in model.notes
@@ -184,4 +184,8 @@ def with_options(model: Model, options: GridOptions) -> Model:
     rebuilt = rebuilt.tuned(
         {key: value for key, value in tuned if key in new and value != original[key]}
     )
-    return rebuilt if doubt is None or options.machine else rebuilt.stating(doubt=doubt)
+    return (
+        rebuilt
+        if uncertainty is None or options.machine
+        else rebuilt.stating(uncertainty=uncertainty)
+    )

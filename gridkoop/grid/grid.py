@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.devices.dyr import Dyr
 from gridkoop.devices.placement import Site, place
 from gridkoop.devices.plant import DataFault, MachineChoice, Plant, compose, reported
 from gridkoop.devices.records import match
 from gridkoop.devices.table import Table
-from gridkoop.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.grid.assembly import Loads
 from gridkoop.network.generation import static_generation
 from gridkoop.network.loads import CURRENT_FLOOR, POWER_FLOOR, LoadLaw
 from gridkoop.network.solved import BASE_MVA, PowerFlow
 from gridkoop.network.solver import Network, Ports, Stamp
 from gridkoop.network.topology import Circuit, Topology, label
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.system.events import Event, Fault, LoadStep, SetPointStep, Trip
 
 MAX_MACHINES = 10_000
@@ -97,12 +97,12 @@ class Grid:
         if self._infinite:
             names = listing(source.site.name for source in self._infinite)
             fleet.notes.append(f"Machine {names} is an infinite source behind its impedance.")
-        static, doubts = static_generation(flow, placed.sources)
+        static, fit_warnings = static_generation(flow, placed.sources)
         self.notes = (*flow.notes, *static, *fleet.notes, *recipe.rows.notes, *placed.notes)
         self.notes += (*(dyr.notes if dyr else ()), *apart, *self._load_note())
         self.warnings = (
             *flow.warnings,
-            *doubts,
+            *fit_warnings,
             *recipe.rows.warnings,
             *(dyr.warnings if dyr else ()),
         )

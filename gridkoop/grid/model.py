@@ -13,23 +13,23 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
 from gridkoop.devices.plant import DataFault, Plant, at_rest
 from gridkoop.devices.unknowns import Unknowns
-from gridkoop.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.grid.assembly import Simulator, build_simulator, state_layout
 from gridkoop.grid.grid import Grid, Switching
 from gridkoop.grid.recorder import GridRecorder
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.errors import GridkoopError, listing, unknown, within_limit
 from gridkoop.system.calculus import find_equilibrium
-from gridkoop.system.doubt import Doubt
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.recorder import Recorder
+from gridkoop.system.uncertainty import Uncertainty
 from gridkoop.system.variation import Variation
 
 CHANNELS = ("vr", "vi", "ir", "ii", "p", "q")
@@ -243,7 +243,7 @@ class GridModel(Model):
         def applied(model: GridModel, change: FloatArray) -> GridModel:
             return model._on(varied(change))
 
-        return Variation(varied.names, varied.doubt, varied.tolerance, applied)
+        return Variation(varied.names, varied.uncertainty, varied.tolerance, applied)
 
     def _on(self, grid: Grid) -> GridModel:
         """Return this model on a grid with the same states, and other numbers."""
@@ -317,7 +317,7 @@ class GridModel(Model):
             self.switching.shunts,
             self.switching.steps,
             *options,
-            dict(self.doubt.values) if self.doubt else None,
+            dict(self.uncertainty.values) if self.uncertainty else None,
         ]
 
     def parameters(self) -> dict[str, float]:
@@ -346,37 +346,39 @@ class GridModel(Model):
             if parameter.continuous
         }
 
-    def drawn(self, values: Mapping[str, float]) -> GridModel:
+    def sampled(self, values: Mapping[str, float]) -> GridModel:
         rested = self._retuned(values, same_form=True)[0]
-        return self._on(self.grid.with_plants(rested))._changed(doubt=None)
+        return self._on(self.grid.with_plants(rested))._changed(uncertainty=None)
 
     def stating(
         self,
         notes: Sequence[str] = (),
         warnings: Sequence[str] | None = None,
-        doubt: Doubt | None = None,
+        uncertainty: Uncertainty | None = None,
     ) -> GridModel:
-        """Return this model with further `notes`, and with other `warnings` and `doubt`."""
+        """Return this model with further `notes`, and with other `warnings` and `uncertainty`."""
         grid = copy.copy(self.grid)
         grid.notes += (*notes,)
         said = self.warnings if warnings is None else tuple(dict.fromkeys(warnings))
-        return self._changed(grid=grid, notes=(*self.notes, *notes), warnings=said, doubt=doubt)
+        return self._changed(
+            grid=grid, notes=(*self.notes, *notes), warnings=said, uncertainty=uncertainty
+        )
 
-    def with_doubt(self, draws: Mapping[str, FloatArray], prior: float) -> GridModel:
-        """Return this model with `draws` for some plants, and the `prior` on the rest."""
-        owners, values = self.owners(), dict(draws)
-        for key in draws.keys() - owners.keys():
+    def with_uncertainty(self, samples: Mapping[str, FloatArray], prior: float) -> GridModel:
+        """Return this model with `samples` for some plants, and the `prior` on the rest."""
+        owners, values = self.owners(), dict(samples)
+        for key in samples.keys() - owners.keys():
             raise unknown("parameter", key, owners)
-        fitted = {owners[key] for key in draws}
+        fitted = {owners[key] for key in samples}
         for i, plant in enumerate(self.machines):
             if plant.site.name not in fitted:
                 unknowns = Unknowns(plant)
-                drawn = unknowns.values(unknowns.prior_draws(prior)).T
+                sampled = unknowns.values(unknowns.prior_samples(prior)).T
                 values |= {
                     self.named(name, i): row
-                    for name, row in zip(unknowns.names, drawn, strict=True)
+                    for name, row in zip(unknowns.names, sampled, strict=True)
                 }
-        return self._changed(doubt=Doubt(values, prior, frozenset(draws)))
+        return self._changed(uncertainty=Uncertainty(values, prior, frozenset(samples)))
 
     def tuned(self, values: Mapping[str, float]) -> GridModel:
         if not values:
@@ -384,12 +386,14 @@ class GridModel(Model):
         grid = self.grid.with_plants(*self._retuned(values, same_form=False))
         left = (
             {}
-            if self.doubt is None
-            else {k: v for k, v in self.doubt.values.items() if k not in values}
+            if self.uncertainty is None
+            else {k: v for k, v in self.uncertainty.values.items() if k not in values}
         )
         if not self.is_detailed:
             return self._on(grid)._changed(
-                doubt=replace(self.doubt, values=left) if self.doubt and left else None
+                uncertainty=replace(self.uncertainty, values=left)
+                if self.uncertainty and left
+                else None
             )
         # Other values can call for other blocks, and so for other states.
         other = GridModel(grid, self.name, self.channels)
@@ -397,7 +401,9 @@ class GridModel(Model):
             scenario=self.scenario,
             switching=self.switching,
             notes=self.notes,
-            doubt=replace(self.doubt, values=left) if self.doubt and left else None,
+            uncertainty=replace(self.uncertainty, values=left)
+            if self.uncertainty and left
+            else None,
         )
 
     def _retuned(

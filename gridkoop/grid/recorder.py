@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import listing
 from gridkoop.grid.assembly import build_simulator
 from gridkoop.grid.grid import Grid
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import listing
 from gridkoop.system.recorder import Recorder
 
 _POWERS = ("p", "q", "pm")  # on 100 MVA, like measurements; all else is on the machine's base

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gridkoop.arrays import BoolArray, ComplexArray
 from gridkoop.devices.device_type import ID, IQ
 from gridkoop.devices.diagram import port_symbol
 from gridkoop.devices.plant import Plant
 from gridkoop.devices.plant_type import GENERIC_CURRENTS
-from gridkoop.errors import whole, within_limit
 from gridkoop.grid.assembly import state_layout
 from gridkoop.lifting.expressions import substituted
+from gridkoop.support.arrays import BoolArray, ComplexArray
+from gridkoop.support.errors import whole, within_limit
 
 MAX_PAIRS = 12_000
 _LOSSY = 1 + 0.0137j  # gives a lossless network the terms of a lossy one

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.devices.plant import Plant
 from gridkoop.grid.grid import Grid, Switching
+from gridkoop.support.arrays import FloatArray
 
 # How far each is from the case's until data says more, and how far is worth a warning.
-_FREE, _HELD, _PARAMETER = (math.inf, math.inf), (1e-6, math.inf), (0.2, math.inf)
+_GUESSED, _HELD, _PARAMETER = (0.5, math.inf), (1e-6, math.inf), (0.2, math.inf)
 _VOLTAGE, _LOAD, _BRANCH = (0.03, math.inf), (0.1, 0.5), (0.03, 0.15)
 # The data cannot tell a machine's reactance from that of the branches which lead only to it.
 _REACTANCE = (0.2, 0.16)
@@ -32,9 +32,9 @@ class VariedGrid:
         for plant in plants:
             name = f"machine {plant.site.name}"
             for key in plant.plant_type.parameters:
-                machines[f"{key} of {name}"] = _FREE if key in ("H", "D") else _PARAMETER
+                machines[f"{key} of {name}"] = _GUESSED if key in ("H", "D") else _PARAMETER
             machines[f"{plant.plant_type.source.signals['x']} of {name}"] = _REACTANCE
-            machines |= {f"the voltage of {name}": _VOLTAGE, f"the angle of {name}": _FREE}
+            machines |= {f"the voltage of {name}": _VOLTAGE, f"the angle of {name}": _GUESSED}
         if not grid.references(
             Switching()
         ):  # turning all angles alike changes nothing, so one is held
@@ -51,7 +51,9 @@ class VariedGrid:
             for node in self._loaded
         ]
         self.names = [*machines, *(name for name, _ in network)]
-        self.doubt, self.tolerance = np.transpose([*machines.values(), *(d for _, d in network)])
+        self.uncertainty, self.tolerance = np.transpose(
+            [*machines.values(), *(d for _, d in network)]
+        )
 
     def __call__(self, change: FloatArray) -> Grid:
         changes, plants, internal = iter(change.tolist()), [], []

@@ -7,8 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import within_limit
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.regression import Regression
 from gridkoop.koopman.fitting.training import MAX_DENSE, TrainingData
@@ -16,7 +14,9 @@ from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.measurement_map import MeasurementMap, fit_measurement_map
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS, Bootstrap
 from gridkoop.koopman.uncertainty.diagnostics import Misfit
-from gridkoop.parallel import one_thread
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import within_limit
+from gridkoop.support.parallel import one_thread
 
 _WIDEST_STORED = 1_500
 _DEAREST_REFIT = 3e9  # multiplications in a refit that is still done without being asked for

@@ -13,17 +13,17 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import Tape, record
-from gridkoop.errors import GridkoopError, whole, within_limit
 from gridkoop.koopman.signals import Signals
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.lifting.expressions import as_expression
 from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
-from gridkoop.public import public
-from gridkoop.registry import registry
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, whole, within_limit
+from gridkoop.support.public import public
+from gridkoop.support.registry import registry
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.states import as_states

@@ -7,13 +7,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled import kernels
 from gridkoop.compiled.flow import Flow, Watch, follow, integrate
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.koopman.dictionary import Dictionary
+from gridkoop.support.arrays import FloatArray
 from gridkoop.system.calculus import jacobian, typical_size
-from gridkoop.system.inputs import steady_stretches
+from gridkoop.system.inputs import steady_segments
 
 _STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may span
 
@@ -91,9 +91,9 @@ class Dynamics:
     def _stage(self) -> float:
         """A step that is short against the fastest mode at the centre."""
         centre = self.dictionary.space.centre
-        slope = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
+        matrix = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
         return float(
-            min(_STAGE_STEP * self.dt, 0.1 / (np.abs(np.linalg.eigvals(slope)).max() + 1e-12))
+            min(_STAGE_STEP * self.dt, 0.1 / (np.abs(np.linalg.eigvals(matrix)).max() + 1e-12))
         )
 
     def bound_from(self, x0: FloatArray) -> float:
@@ -104,7 +104,7 @@ class Dynamics:
         """Return what `run` does, with the last states set to `inputs` (samples, inputs)."""
         out, n = np.full((len(times), len(x0)), np.nan), len(x0) - inputs.shape[1]
         out[0] = x0
-        for first, last in steady_stretches(inputs):
+        for first, last in steady_segments(inputs):
             if np.isfinite(start := np.append(out[first, :n], inputs[first])).all():
                 out[first : last + 1] = self.run(start, times[first : last + 1])
         return out

@@ -9,15 +9,15 @@ import numpy as np
 import sympy
 from sympy.printing.str import StrPrinter
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.opcodes import BINARY, CALL_PREFIX
 from gridkoop.compiled.program import assemble
 from gridkoop.compiled.tape import Tape, record
-from gridkoop.errors import GridkoopError
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.lifting.parser import parse
-from gridkoop.switches import Switch, greater, lesser, where
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.switches import Switch, greater, lesser, where
 
 _NEGLIGIBLE = 1e-12  # of an equation's largest term on the training data; only rounding is less
 _PROBES = 4

@@ -7,13 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, warn
 from gridkoop.koopman.components import FittedComponents, readout
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.regression import Regression
-from gridkoop.koopman.fitting.runs import usable_runs
 from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.model import KoopmanModel
@@ -23,9 +20,12 @@ from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.diagnostics import Extent
 from gridkoop.koopman.uncertainty.feedback import feedback_warning
 from gridkoop.koopman.uncertainty.warnings import unfit_warning
-from gridkoop.parallel import one_thread
-from gridkoop.public import public
-from gridkoop.registry import Entry, registry
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, warn
+from gridkoop.support.parallel import one_thread
+from gridkoop.support.public import public
+from gridkoop.support.registry import Entry, registry
+from gridkoop.system.runs import usable_runs
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
 _WIDE = 1_000
@@ -119,8 +119,10 @@ def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> Ko
     )
     summary = _summary(entry.name, training, regressions, linear)
     model = KoopmanModel(dynamics, extent, components, summary)
-    doubts = model.doubts if dictionary.structure else unfit_warning(components.misfit, dynamics)
-    model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *doubts))))
+    fit_warnings = (
+        model.fit_warnings if dictionary.structure else unfit_warning(components.misfit, dynamics)
+    )
+    model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *fit_warnings))))
     return model
 
 

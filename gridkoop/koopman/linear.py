@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.koopman.fitting.regression import Regression
+from gridkoop.support.arrays import ComplexArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.koopman.dynamics import Dynamics
+from gridkoop.support.arrays import FloatArray
 from gridkoop.system.calculus import find_equilibrium, jacobian
 
 

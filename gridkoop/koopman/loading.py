@@ -1,10 +1,10 @@
 """`load`: a saved model, of a whole system or of plants."""
 
-from gridkoop.files import PathLike
 from gridkoop.koopman import storage
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.plants.model import PlantKoopman
-from gridkoop.public import public
+from gridkoop.support.files import PathLike
+from gridkoop.support.public import public
 
 
 @public

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.fitting.regression import Regression
-from gridkoop.koopman.fitting.runs import Run
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError
+from gridkoop.system.runs import Run
 
 MAX_TERMS = 4_000
 _DRAWS = 16

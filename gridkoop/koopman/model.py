@@ -11,10 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, positive, unknown, warn
-from gridkoop.files import PathLike
 from gridkoop.koopman import storage
 from gridkoop.koopman.components import Components
 from gridkoop.koopman.dictionary import Dictionary, no_measurement_terms
@@ -26,13 +22,17 @@ from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty import warnings as trust
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
 from gridkoop.koopman.uncertainty.diagnostics import Extent
-from gridkoop.public import public
-from gridkoop.system.doubt import half_width
+from gridkoop.support.arrays import ComplexArray, FloatArray
+from gridkoop.support.display import Plottable
+from gridkoop.support.errors import GridkoopError, positive, unknown, warn
+from gridkoop.support.files import PathLike
+from gridkoop.support.public import public
 from gridkoop.system.inputs import Inputs, input_values
 from gridkoop.system.model import Model
 from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
+from gridkoop.system.uncertainty import half_width
 
 METHODS = ("relift", "linear")
 _FEW_MEMBERS = 6
@@ -211,11 +211,11 @@ class KoopmanModel(Plottable):
         >>> koopman.modes().damping_pct.round(1).tolist()
         [5.6]
         """
-        slope = learned_jacobian(self.dynamics, self.extent.rms)
+        matrix = learned_jacobian(self.dynamics, self.extent.rms)
         step = None if self.dynamics.continuous else self.dt
         n = len(self.state_names) * (self.dictionary.delays + 1)
         table = mode_table(
-            slope[:n, :n],
+            matrix[:n, :n],
             step,
             self.state_names,
             self.space.speeds,
@@ -269,7 +269,7 @@ class KoopmanModel(Plottable):
         return self._members[:count]
 
     @cached_property
-    def doubts(self) -> tuple[str, ...]:
+    def fit_warnings(self) -> tuple[str, ...]:
         """The warnings on structure and on excitation, if either is due."""
         if misfit := trust.misfit_warning(self.components.misfit, self.dynamics):
             return tuple(misfit)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, unknown
 from gridkoop.koopman.state_space import StateSpace
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, unknown
 from gridkoop.system.model import Model
 from gridkoop.system.trajectory import Trajectory
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray, IntArray
+from gridkoop.support.arrays import FloatArray, IntArray
 from gridkoop.system.model import Model
 
 

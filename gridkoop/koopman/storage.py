@@ -10,11 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.opcodes import CALL_PREFIX
 from gridkoop.compiled.tape import Tape
-from gridkoop.errors import GridkoopError, within_limit
-from gridkoop.files import PathLike, existing_file, write_atomically
 from gridkoop.koopman.components import StoredComponents
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.dynamics import Dynamics
@@ -22,7 +19,10 @@ from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.measurement_map import MeasurementMap
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
-from gridkoop.registry import registry
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, within_limit
+from gridkoop.support.files import PathLike, existing_file, write_atomically
+from gridkoop.support.registry import registry
 
 FORMAT = 3
 MAX_BYTES = 4_000_000_000

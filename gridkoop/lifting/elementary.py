@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import sympy
 
-from gridkoop.registry import registry
-from gridkoop.switches import Switch, plain
+from gridkoop.support.registry import registry
+from gridkoop.support.switches import Switch, plain
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.
     if expression not in known and not expression.is_Atom:
         derivatives = [along(argument, known) for argument in expression.args]
         terms = [
-            sympy.Mul(derivative, *_slope(expression, position), evaluate=False)
+            sympy.Mul(derivative, *_partial(expression, position), evaluate=False)
             for position, derivative in enumerate(derivatives)
             if derivative != 0
         ]
@@ -112,7 +112,7 @@ def along(expression: sympy.Expr, known: dict[sympy.Expr, sympy.Expr]) -> sympy.
     return known.get(expression, sympy.S.Zero)
 
 
-def _slope(e: sympy.Expr, position: int) -> list[sympy.Expr]:
+def _partial(e: sympy.Expr, position: int) -> list[sympy.Expr]:
     """Return the factors of the derivative of `e` by one of its arguments."""
     if e.is_Add:
         return []
@@ -125,5 +125,5 @@ def _slope(e: sympy.Expr, position: int) -> list[sympy.Expr]:
         if exponent.is_Integer:
             return [exponent, sympy.Pow(base, exponent - 1, evaluate=False)]
         return [exponent, e, sympy.Pow(base, -1, evaluate=False)]
-    slopes = partials(e)
-    return [slopes[position] if slopes else e.fdiff(position + 1)]
+    known = partials(e)
+    return [known[position] if known else e.fdiff(position + 1)]

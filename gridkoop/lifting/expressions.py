@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import sympy
 
-from gridkoop.errors import GridkoopError
+from gridkoop.support.errors import GridkoopError
 
 
 def checked_equations(equations: object) -> dict[sympy.Symbol, sympy.Expr]:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, whole
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.expressions import checked_equations
@@ -18,7 +16,9 @@ from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization
 from gridkoop.lifting.quadratize import quadratize
 from gridkoop.lifting.verify import verify
-from gridkoop.public import public
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, whole
+from gridkoop.support.public import public
 
 _LONGEST_EXPANDED = 5_000
 
@@ -62,12 +62,12 @@ class Lifted:
                 derivatives.append(poly.to_sympy(self._ring.derivative(index), self.symbols))
                 continue
             derivative = sympy.S.Zero
-            for slope, argument in zip(variable.slopes, variable.arguments, strict=True):
+            for partial, argument in zip(variable.partials, variable.arguments, strict=True):
                 partials = poly.gradient(argument).items()
                 inner = sympy.Add(
                     *(poly.to_sympy(p, self.symbols) * derivatives[v] for v, p in partials)
                 )
-                derivative += poly.to_sympy(slope, self.symbols) * inner
+                derivative += poly.to_sympy(partial, self.symbols) * inner
             derivatives.append(derivative)
         return dict(zip(self.symbols, derivatives, strict=True))
 

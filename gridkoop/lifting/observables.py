@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import sympy
 
-from gridkoop.errors import GridkoopError
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.families import ratio
 from gridkoop.lifting.polynomial import Monomial, Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
-from gridkoop.switches import Switch
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.switches import Switch
 
 MAX_OBSERVABLES = 50_000
 MAX_DEEP_OBSERVABLES = 8_000
@@ -136,7 +136,7 @@ class Observables:
                 factor = poly.to_sympy(difference, self._factors)
                 long = len(difference) > _LONG // 4
                 label = f"d{self._short_name(index)}/dt" if long else self._sum_label(difference)
-                for monomial in self.span(variable.slopes[0]):
+                for monomial in self.span(variable.partials[0]):
                     grouped[f"({label})*{self._label(monomial)}"] = factor * self._product(monomial)
             elif depth == 1 and ring.derivative_size(index) > _LONG:
                 if (derivative := elementary.along(variable.expression, derivatives)) != 0:

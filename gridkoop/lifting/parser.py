@@ -12,8 +12,8 @@ from collections.abc import Callable, Collection
 
 import sympy
 
-from gridkoop.errors import GridkoopError, unknown, within_limit
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, unknown, within_limit
+from gridkoop.support.registry import registry
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 40

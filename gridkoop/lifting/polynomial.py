@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy
 
-from gridkoop.errors import within_limit
+from gridkoop.support.errors import within_limit
 
 Monomial = tuple[int, ...]
 Coefficient = Any  # int or float where possible, for speed; else a sympy expression

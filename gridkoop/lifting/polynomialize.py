@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import sympy
 
-from gridkoop.errors import GridkoopError, within_limit
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.families import Bases, as_fraction, direction, ratio
 from gridkoop.lifting.polynomial import Coefficient, Monomial, Polynomial
-from gridkoop.switches import plain
+from gridkoop.support.errors import GridkoopError, within_limit
+from gridkoop.support.switches import plain
 
 MAX_VARIABLES = 100_000
 _MAX_GENERATIONS = 12  # derivatives that still call for new functions by then never close
@@ -27,7 +27,7 @@ class Variable:
     operands: tuple[sympy.Expr, ...] = ()  # the arguments, in the states
     exponent: Coefficient = None
     partner: int | None = None  # the cosine of a sine and the reverse; else the inverse, if any
-    slopes: list[Polynomial] = field(default_factory=list)
+    partials: list[Polynomial] = field(default_factory=list)
     generation: int = 0
 
 
@@ -89,7 +89,9 @@ class Polynomialization:
             return self.fields[index]
         if index not in self._derivatives:
             variable = self.variables[index]
-            parts = zip(variable.slopes, map(self.lie_derivative, variable.arguments), strict=True)
+            parts = zip(
+                variable.partials, map(self.lie_derivative, variable.arguments), strict=True
+            )
             self._derivatives[index] = self._cancel(
                 poly.add(*(poly.multiply(*part) for part in parts))
             )
@@ -105,8 +107,8 @@ class Polynomialization:
             return len(self.derivative(index))
         variable, size = self.variables[index], functools.cache(self.derivative_size)
         return sum(
-            len(slope) * sum(size(v) for monomial in argument for v in set(monomial))
-            for slope, argument in zip(variable.slopes, variable.arguments, strict=True)
+            len(partial) * sum(size(v) for monomial in argument for v in set(monomial))
+            for partial, argument in zip(variable.partials, variable.arguments, strict=True)
         )
 
     def reduced(self, monomial: Monomial) -> Monomial:
@@ -310,14 +312,14 @@ class Polynomialization:
                 variable.expression, "its derivatives never stop needing new terms."
             )
         if variable.kind == "exp":
-            variable.slopes = [{(index,): 1}]
+            variable.partials = [{(index,): 1}]
         elif variable.kind == "sin":
-            variable.slopes = [{(index + 1,): 1}]
+            variable.partials = [{(index + 1,): 1}]
         elif variable.kind == "cos":
-            variable.slopes = [{(index - 1,): -1}]
+            variable.partials = [{(index - 1,): -1}]
         elif variable.kind == "power":
             inverse = self._power(variable.arguments[0], -1, variable.operands[0])
-            variable.slopes = [poly.multiply(inverse, {(index,): poly.plain(variable.exponent)})]
+            variable.partials = [poly.multiply(inverse, {(index,): poly.plain(variable.exponent)})]
         else:
-            slopes = elementary.partials(variable.expression) or []
-            variable.slopes = [self.convert(slope) for slope in slopes]
+            partials = elementary.partials(variable.expression) or []
+            variable.partials = [self.convert(partial) for partial in partials]

@@ -13,9 +13,9 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from gridkoop.errors import within_limit
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.polynomial import Monomial, Polynomial
+from gridkoop.support.errors import within_limit
 
 MAX_MONOMIALS = 5_000
 _MAX_TERMS = 2_000_000

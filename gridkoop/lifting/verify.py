@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import sympy
 
-from gridkoop.errors import GridkoopError
 from gridkoop.lifting import elementary
 from gridkoop.lifting import polynomial as poly
 from gridkoop.lifting.expressions import substituted
 from gridkoop.lifting.families import Bases
 from gridkoop.lifting.polynomial import Polynomial
 from gridkoop.lifting.polynomialize import Polynomialization, Variable
+from gridkoop.support.errors import GridkoopError
 
 _SHARED = 200
 _ROUNDING = 1e-11  # of float coefficients, relative to the terms that cancel in them

@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from gridkoop.errors import GridkoopError
-from gridkoop.files import cache_folder, existing_file, write_atomically
 from gridkoop.network.powerflow import solve
 from gridkoop.network.solved import Branch, PowerFlow, Section, Source
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.files import cache_folder, existing_file, write_atomically
 
 _MAX_BYTES = 500_000_000  # of all entries together
 _MOST_ENTRIES = 200

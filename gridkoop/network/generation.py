@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import listing
 from gridkoop.network.solved import BASE_MVA, PowerFlow, Source
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import listing
 
 LARGE_SHARE = 0.1
 _HEADROOM = 1.25

@@ -9,9 +9,9 @@ from typing import Any
 import sympy
 
 from gridkoop.compiled.tape import Tape, record
-from gridkoop.errors import GridkoopError, unknown
-from gridkoop.options import split_options
-from gridkoop.switches import greater
+from gridkoop.support.errors import GridkoopError, unknown
+from gridkoop.support.options import split_options
+from gridkoop.support.switches import greater
 
 KINDS = ("impedance", "current", "power")
 #: The voltages in pu below which constant current and constant power give way to an impedance.

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import IntArray
-from gridkoop.errors import GridkoopError, listing, within_limit
 from gridkoop.network.solved import BASE_MVA, Branch, PowerFlow, Section, Source
-from gridkoop.registry import describe
+from gridkoop.support.arrays import IntArray
+from gridkoop.support.errors import GridkoopError, listing, within_limit
+from gridkoop.support.registry import describe
 
 MAX_BUSES = 100_000
 _NO_LIMIT = 9_000  # Mvar: files write 9999 and more for none

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gridkoop.arrays import ComplexArray
+from gridkoop.support.arrays import ComplexArray
 
 BASE_MVA = 100.0
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.errors import GridkoopError
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.errors import GridkoopError
 
 #: A change of admittance: the nodes, and what is added to the matrix among them.
 Stamp = tuple[Sequence[int], ComplexArray]

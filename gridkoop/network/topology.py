@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, IslandingError, listing
 from gridkoop.network.solved import PowerFlow, Section
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, IslandingError, listing
 from gridkoop.system.events import BranchName
 
 

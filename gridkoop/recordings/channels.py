@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.support.errors import GridkoopError, listing, unknown
 
 KINDS = ("rotor angle", "bus angle", "speed", "frequency", "voltage", "power", "other", "status")
 ANGLES = ("rotor angle", "bus angle")

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.recordings.channels import Channel
 from gridkoop.recordings.counts import same_instant
 from gridkoop.recordings.reading import Recording
 from gridkoop.recordings.unwrapping import unwrap_angles
+from gridkoop.support.arrays import BoolArray, FloatArray
 
 _NOMINAL = {"Hz": (16.7, 25, 50, 60, 400), "mHz": (50e3, 60e3), "pu": (1,), "rad/s": (314, 377)}
 _DEVIATION = re.compile(r"(?i)dev|delta|diff|err|offset|abweich|Δ|∆|\bdf")

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, unknown
 from gridkoop.recordings.channels import as_unit
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, unknown
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86_400.0}
 _EPOCH = 5e8  # s: a count this large has an origin in another century, or in 2000

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from gridkoop.errors import GridkoopError, within_limit
+from gridkoop.support.errors import GridkoopError, within_limit
 
 MAX_FILES = 100_000
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray, IntArray
-from gridkoop.errors import GridkoopError, listing
-from gridkoop.public import public
 from gridkoop.recordings.channels import Channel, describe_channel, overridden
 from gridkoop.recordings.counts import same_instant
 from gridkoop.recordings.tables import header_cells, read_table
 from gridkoop.recordings.timing import find_time, numeric
+from gridkoop.support.arrays import BoolArray, FloatArray, IntArray
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.public import public
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError
 
 _DAY = 86_400.0
 _STAMP = (

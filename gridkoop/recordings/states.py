@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, unknown, warn
-from gridkoop.public import public
 from gridkoop.recordings.channels import RADIANS, Channel, as_unit
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import Recording, read
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, unknown, warn
+from gridkoop.support.public import public
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.trajectory import Trajectory

@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from gridkoop.errors import GridkoopError, PluginError
-from gridkoop.files import PathLike, existing_file
-from gridkoop.registry import registry
+from gridkoop.support.errors import GridkoopError, PluginError
+from gridkoop.support.files import PathLike, existing_file
+from gridkoop.support.registry import registry
 
 MAX_BYTES = 1_000_000_000
 _MAX_CELLS_BYTES = 50_000_000

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gridkoop.errors import GridkoopError, listing, unknown
 from gridkoop.recordings.channels import Channel
+from gridkoop.support.errors import GridkoopError, listing, unknown
 
 QUANTITIES = ("vr", "vi", "vm", "va", "ir", "ii", "im", "ia", "p", "q", "f")
 _OF_BUS = ("vr", "vi", "vm", "va", "f")

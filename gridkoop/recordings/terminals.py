@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.errors import GridkoopError, listing, within_limit
 from gridkoop.recordings.reading import Recording
 from gridkoop.recordings.terminal_columns import Place, match_terminals, quantity_of
+from gridkoop.support.arrays import ComplexArray, FloatArray
+from gridkoop.support.errors import GridkoopError, listing, within_limit
 
 MAX_FRAMES = 500_000
 _FASTEST = 240.0  # frames a second

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, positive, unknown
 from gridkoop.recordings import stamps
 from gridkoop.recordings.channels import unit_in
 from gridkoop.recordings.counts import fraction_unit, fractions, in_seconds
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, positive, unknown
 
 _UNIT_ADVICE = " Write units in the header, not in the cells."
 _NAMED = re.compile(

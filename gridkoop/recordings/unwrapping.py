@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.errors import listing
 from gridkoop.recordings.channels import ANGLES, Channel
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import listing
 
 _TURNS = {"rad": math.tau, "deg": 360.0}
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from gridkoop.assessment.assess import Assessment
 from gridkoop.assessment.verdict import UNDETERMINED
-from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.report.spectra import LEAST_SAMPLES, spectra
 from gridkoop.studies.folder import Assessed
+from gridkoop.support.errors import listing
 
 _FIELDS = (
     "verdict", "reason", "max_separation_deg", "stability_index", "lost_at_s", "lost_machines",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray
+from gridkoop.support.arrays import ComplexArray, FloatArray
 
 MOST_LINES = 10
 _MOST_GREY = 300

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import warn
 from gridkoop.estimation.kalman import Estimate
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.verdict import Verdict, verdict_of
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import warn
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 

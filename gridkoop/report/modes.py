@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.support.errors import listing
 from gridkoop.system.model import Model
 from gridkoop.system.modes import growing
 

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray
 from gridkoop.assessment.assess import Assessment
-from gridkoop.calibration.calibrate import Calibration
-from gridkoop.calibration.validate import Validation
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.estimation.kalman import Estimate
+from gridkoop.identification.calibrate import Calibration
+from gridkoop.identification.validate import Validation
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.report import assessment, drawing, learned, page
 from gridkoop.report.calibration import calibration_document
@@ -20,6 +18,8 @@ from gridkoop.report.validation import validation_document
 from gridkoop.stability.region import Region
 from gridkoop.stability.trial import ClearingTime
 from gridkoop.stability.verdict import verdict_of
+from gridkoop.support.arrays import ComplexArray
+from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.system.model import Model
 from gridkoop.system.modes import growing
 from gridkoop.system.simulate import Simulation

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.report.study import mode_table
 from gridkoop.studies.plants import ERRORS, NAME, Contender, PlantStudy
+from gridkoop.support.errors import listing
 
 
 def plant_study_document(study: PlantStudy) -> Document:

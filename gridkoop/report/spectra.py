@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.assessment.assess import Assessment
 from gridkoop.report import drawing
+from gridkoop.support.arrays import FloatArray
 from gridkoop.system.trajectory import Trajectory
 
 LEAST_SAMPLES = 64

@@ -5,10 +5,10 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from gridkoop.errors import listing
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes
 from gridkoop.stability.trial import FOUND, ClearingTime
+from gridkoop.support.errors import listing
 
 _MOST_BARS = 30
 

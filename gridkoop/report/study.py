@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridkoop.arrays import FloatArray
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.region import region_of_attraction
 from gridkoop.studies.case import Outcome, Study
+from gridkoop.support.arrays import FloatArray
 from gridkoop.system.model import Model
 
 _MOST_MODES = 15

@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridkoop.calibration.validate import Overlay, Validation
-from gridkoop.errors import listing
+from gridkoop.identification.validate import Overlay, Validation
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
+from gridkoop.support.errors import listing
 
 _MOST_PICTURES = 20
+_BAND = 3  # standard deviations
+_EVIDENCE = (
+    "A verdict rests on the errors with which the model predicts each next frame, averaged over "
+    "a quarter of a second. Those of a right model stay within the band of the noise."
+)
 
 
 def validation_document(result: Validation) -> Document:
@@ -41,7 +46,7 @@ def validation_document(result: Validation) -> Document:
         "machine",
         "record",
         "verdict",
-        "mismatch, in noises",
+        "normalised residual",
         "error, MW",
         "Mvar",
         "best explained by",
@@ -49,14 +54,18 @@ def validation_document(result: Validation) -> Document:
     blocks: list[Block] = [
         Text(summary + f" Machines that disagree: {listing(accused)}." * bool(accused)),
         Table("Worst first", headers, rows),
+        *notes([_EVIDENCE], brief=False),
     ]
     for machine, record, verdict, *_ in [
         row for row in rows if (row[0], row[1]) in result.overlays
     ][:_MOST_PICTURES]:
-        caption = f"Machine {machine} in {record} {verdict}. The model is given only the voltage."
-        blocks.append(
-            Picture(caption, partial(_overlay, result.overlays[machine, record]), (9, 2.6))
+        plain = verdict != "agrees"
+        caption = f"Machine {machine} in {record} {verdict}." + (
+            " In a plain playback the model is given only the voltage, and amplifies its noise."
+            * plain
         )
+        overlay = result.overlays[machine, record]
+        blocks.append(Picture(caption, partial(_overlay, overlay, plain), (9, 4.2)))
     if len(result.overlays) > _MOST_PICTURES:
         cut = f"Only the worst {_MOST_PICTURES} of {len(result.overlays)} records are drawn."
         blocks += notes([cut], brief=False)
@@ -70,20 +79,21 @@ def validation_document(result: Validation) -> Document:
     return Document(f"Validation of {result.case}", blocks, data, table)
 
 
-def _overlay(overlay: Overlay, figure: Any) -> None:
-    for axes, part, label in zip(
-        figure.subplots(1, 2), (np.real, np.imag), ("P, MW", "Q, Mvar"), strict=True
+def _overlay(overlay: Overlay, plain: bool, figure: Any) -> None:
+    grid = figure.subplots(2, 2, sharex=True)
+    for (top, bottom), part, label in zip(
+        grid.T, (np.real, np.imag), ("P, MW", "Q, Mvar"), strict=True
     ):
-        axes.plot(
-            overlay.t,
-            part(overlay.measured),
-            color=drawing.BLUE,
-            linewidth=1.6,
-            alpha=0.7,
-            label="measured",
-        )
-        low, high = axes.get_ylim()
-        axes.plot(overlay.t, part(overlay.modelled), "k--", linewidth=0.8, label="modelled")
-        margin = 0.25 * (high - low)
-        axes.set(xlabel="time, s", ylabel=label, ylim=(low - margin, high + margin))
-    drawing.side_legend(axes)
+        top.plot(overlay.t, part(overlay.measured), color=drawing.BLUE, alpha=0.7, label="measured")
+        low, high = top.get_ylim()
+        curve, name = (overlay.playback, "playback") if plain else (overlay.modelled, "predicted")
+        top.plot(overlay.t, part(curve), "k--", linewidth=0.8, label=name)
+        top.set(ylabel=label, ylim=(low - (high - low) / 4, high + (high - low) / 4))
+        t, band = overlay.blocks, _BAND * part(overlay.noise)
+        bottom.fill_between(t, -band, band, color="0.88", label=f"noise, ±{_BAND}σ")
+        bottom.plot(t, part(overlay.errors), ".", color=drawing.BLUE, label="error")
+        if overlay.explained.any():
+            bottom.plot(t, part(overlay.explained), "k", linewidth=0.8, label="due to parameters")
+        bottom.set(xlabel="time, s", ylabel=f"error in {label}")
+    drawing.side_legend(top)
+    drawing.side_legend(bottom)

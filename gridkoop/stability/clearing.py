@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from gridkoop.errors import check_level, warn
-from gridkoop.public import public
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.trial import ClearingTime
-from gridkoop.system.doubt import with_learned
+from gridkoop.support.errors import check_level, warn
+from gridkoop.support.public import public
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
+from gridkoop.system.uncertainty import with_learned
 
 if TYPE_CHECKING:
     from gridkoop.koopman.model import KoopmanModel

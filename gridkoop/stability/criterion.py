@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, positive, whole, within_limit
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, positive, whole, within_limit
 from gridkoop.system.model import Model
 
 MAX_HORIZON = 600.0

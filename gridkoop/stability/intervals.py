@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridkoop.errors import GridkoopError, listing
-from gridkoop.progress import mapped
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
-from gridkoop.system.doubt import interval
+from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.progress import mapped
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
+from gridkoop.system.uncertainty import interval
 
 WIDEST = 0.2  # an interval wider than this part of the clearing time pins down nothing
-_SUSPECTS, _DRAWS_EACH = 6, 6
+_SUSPECTS, _SAMPLES_EACH = 6, 6
 
 
 def too_wide(low: float, high: float) -> str:
@@ -30,7 +30,7 @@ def with_interval(
     """Return a clearing time, with its interval if the model has a doubt."""
     trial = Trial(model, fault, criterion)
     result, found = trial.result()
-    if not model.doubt:
+    if not model.uncertainty:
         return result
     loss = trial.longest + 1 if found is None else found
     losses = _losses(model.members, fault, criterion, loss)
@@ -48,7 +48,7 @@ def with_interval(
         name: np.sqrt(
             np.mean(np.square(np.subtract(_losses(others, fault, criterion, loss) or [loss], loss)))
         )
-        for name, others in _one_plant_drawn(model, trial, max(loss - 1, 0))
+        for name, others in _one_plant_sampled(model, trial, max(loss - 1, 0))
     }
     ranked = sorted(spreads, key=lambda name: -spreads[name])
     each = listing((f"{name} (±{spreads[name]:.1f} ms)" for name in ranked[:3]), 3)
@@ -70,11 +70,11 @@ def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int)
     return [loss for loss in mapped("draws", loss_of, models) if loss is not None]
 
 
-def _one_plant_drawn(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:
+def _one_plant_sampled(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:
     """Return, for the plants that the fault moves most, models in which only that one is drawn."""
-    assert model.doubt
+    assert model.uncertainty
     moved = (trial.cleared(ms) - model.equilibrium)[model.watch.states]
-    owners, draws = model.owners(), model.doubt.draws()[:_DRAWS_EACH]
+    owners, samples = model.owners(), model.uncertainty.samples()[:_SAMPLES_EACH]
     order = np.argsort(-np.abs(moved - np.median(moved)))
     names = [
         model.watched_names[k]
@@ -83,7 +83,10 @@ def _one_plant_drawn(model: Model, trial: Trial, ms: int) -> list[tuple[str, lis
     return [
         (
             name,
-            [model.drawn({k: v for k, v in draw.items() if owners[k] == name}) for draw in draws],
+            [
+                model.sampled({k: v for k, v in sample.items() if owners[k] == name})
+                for sample in samples
+            ],
         )
         for name in names
     ]

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.errors import GridkoopError
-from gridkoop.files import PathLike, existing_file, write_atomically
+from gridkoop.support.errors import GridkoopError
+from gridkoop.support.files import PathLike, existing_file, write_atomically
 
 FORMAT = 1
 _KIND, _BY_DATA = "gridkoop journal", "data"

@@ -6,21 +6,21 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import Flow
-from gridkoop.errors import GridkoopError, listing, warn
+from gridkoop.identification.network import Motion, Reconciled, most_states, reconcile
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.model import KoopmanModel
-from gridkoop.parallel import one_thread
-from gridkoop.progress import mapped
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import WIDEST, too_wide
-from gridkoop.stability.reconciliation import Reconciled, reconcile
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
-from gridkoop.system.doubt import half_width
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, warn
+from gridkoop.support.parallel import one_thread
+from gridkoop.support.progress import mapped
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
+from gridkoop.system.uncertainty import half_width
 
 _AMPLIFIED = 2.0  # a fault takes the grid about that much further than mild data does
 
@@ -51,8 +51,17 @@ _LAST: WeakKeyDictionary[KoopmanModel, tuple[Model, Reconciled]] = WeakKeyDictio
 def _reconciled(model: Model, after: Model, learned: KoopmanModel) -> Reconciled:
     """Reconcile once for all the faults of one case; a learned model has one topology."""
     if learned not in _LAST or _LAST[learned][0] is not model:
+        states, n = learned.extent.anchors[: most_states(after)], len(after.states)
+        samples = [member.derivatives(states) for member in learned.members()]
+        terms = [len(own) for own in learned.dictionary.structure or ()]
+        motion = Motion(
+            states,
+            learned.dynamics.derivatives(states),
+            np.reshape(samples, (-1, *states.shape)),
+            terms or [len(learned.dictionary)] * n,
+        )
         with one_thread():
-            _LAST[learned] = model, reconcile(model, after, learned)
+            _LAST[learned] = model, reconcile(model, after, motion)
     return _LAST[learned][1]
 
 
@@ -73,7 +82,7 @@ def learned_clearing_time(
     own = trial(learned.dynamics, case.model)
     result, loss = own.result()
     loss = own.longest + 1 if loss is None else loss
-    messages, interval = [*learned.doubts, *case.warnings], None
+    messages, interval = [*learned.fit_warnings, *case.warnings], None
     notes = [*result.notes, *learned.space.notes]
 
     def loss_of(dynamics: Dynamics, fitted: Model) -> int:

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Flow, Watch, follow
-from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, positive, warn, whole, within_limit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.state_space import StateSpace
-from gridkoop.parallel import Progress, each
-from gridkoop.public import public
 from gridkoop.stability.criterion import MAX_HORIZON
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.display import Plottable
+from gridkoop.support.errors import GridkoopError, positive, warn, whole, within_limit
+from gridkoop.support.parallel import Progress, each
+from gridkoop.support.public import public
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.states import position

@@ -7,20 +7,27 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.devices.table import Row, read_rows
-from gridkoop.errors import GridkoopError, IslandingError, check_level, listing, warn, within_limit
-from gridkoop.files import PathLike
 from gridkoop.network.topology import branch_text, label
-from gridkoop.parallel import Progress, each
-from gridkoop.public import public
-from gridkoop.registry import describe
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
-from gridkoop.system.doubt import Learned, with_learned
+from gridkoop.support.errors import (
+    GridkoopError,
+    IslandingError,
+    check_level,
+    listing,
+    warn,
+    within_limit,
+)
+from gridkoop.support.files import PathLike
+from gridkoop.support.parallel import Progress, each
+from gridkoop.support.public import public
+from gridkoop.support.registry import describe
 from gridkoop.system.events import BOLTED, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
+from gridkoop.system.uncertainty import Learned, with_learned
 
 MAX_CONTINGENCIES = 200_000
 ISLANDS, FAILED = "islands the grid", "failed"
@@ -121,7 +128,7 @@ def screen(
             model.topology,
             criterion,
             model.fingerprint(),
-            *[level] * bool(model.doubt),
+            *[level] * bool(model.uncertainty),
         )
         book = Journal(journal, work, partial(_verified, model, settings, columns))
     rows = {
@@ -174,7 +181,7 @@ def _row(
         ends = [round(1000 * end) for end in result.interval] if result.interval else ends
         reason = " ".join(result.warnings[len(model.warnings) :])
     values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
-    return dict(zip(COLUMNS + _INTERVAL * bool(model.doubt), (*values, *ends), strict=False))
+    return dict(zip(COLUMNS + _INTERVAL * bool(model.uncertainty), (*values, *ends), strict=False))
 
 
 def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
@@ -239,7 +246,7 @@ def _verified(
             kept[key] = row
         elif (wrong := wrong + 1) > len(rows) / 10 and not same_work:
             return None
-    return kept if same_work or not model.doubt else {}  # those runs cannot check an interval
+    return kept if same_work or not model.uncertainty else {}  # those runs cannot check an interval
 
 
 def _holds(model: Model, criterion: Criterion, key: str, row: dict[str, Any]) -> bool:

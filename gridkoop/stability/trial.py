@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, Flow, follow, integrate
-from gridkoop.display import Summarised
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.stability.criterion import Criterion, separating
 from gridkoop.stability.search import first_loss
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.display import Summarised
+from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.errors import listing
 from gridkoop.stability.criterion import separating
+from gridkoop.support.errors import listing
 from gridkoop.system.simulate import Simulation
 
 _STILL_RISING = 0.01  # of the limit, in the last tenth of the run

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray
-from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import Dictionary, dictionary
 from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import METHODS, KoopmanModel, Prediction
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.studies.scenarios import describe
+from gridkoop.support.arrays import ComplexArray, FloatArray
+from gridkoop.support.errors import GridkoopError, GridkoopWarning
 from gridkoop.system.events import Scenario
 from gridkoop.system.model import Model
 from gridkoop.system.modes import damping_pct

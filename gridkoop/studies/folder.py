@@ -9,9 +9,9 @@ from typing import Any
 
 from gridkoop.assessment.assess import Assessment, assess
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, UNSTABLE
-from gridkoop.parallel import each
 from gridkoop.recordings.reading import read
-from gridkoop.registry import describe
+from gridkoop.support.parallel import each
+from gridkoop.support.registry import describe
 
 MOST_DRAWN = 40
 _LEAST_FOR_PROCESSES = 4  # fewer files take less time than a process takes to start

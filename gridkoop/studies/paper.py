@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.casefiles.load import load_case
-from gridkoop.errors import GridkoopError, GridkoopWarning
 from gridkoop.estimation.kalman import KalmanFilter
 from gridkoop.koopman.dictionary import dictionary
 from gridkoop.koopman.fit import fit
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.studies import printed
 from gridkoop.studies.case import Step
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, GridkoopWarning
 from gridkoop.system.events import Fault
 from gridkoop.system.measure import measure
 from gridkoop.system.model import Model

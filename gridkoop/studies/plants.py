@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.playback import play
 from gridkoop.compiled.program import assemble
 from gridkoop.devices.open_plant import open_plant
 from gridkoop.devices.plant import Plant
-from gridkoop.errors import GridkoopError, GridkoopWarning, listing
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import dictionary
 from gridkoop.koopman.fit import fit
@@ -21,6 +19,8 @@ from gridkoop.koopman.signals import Signals
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.studies.case import BASELINES, Step, modes_beside
 from gridkoop.studies.scenarios import describe
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, GridkoopWarning, listing
 from gridkoop.system.events import Scenario
 from gridkoop.system.simulate import Simulation, sample, simulate
 from gridkoop.system.trajectory import Trajectory
@@ -71,7 +71,7 @@ def wrong_case(model: GridModel, seed: int, limits: bool = False) -> GridModel:
         for i, p in enumerate(model.machines)
         for n in p.plant_type.limit_parameters
     }
-    return model.drawn(
+    return model.sampled(
         {
             key: value * (1 + random.choice([-1, 1]) * random.uniform(*ERRORS))
             for key, value in model.parameters().items()

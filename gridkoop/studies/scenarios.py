@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from gridkoop.errors import GridkoopError
 from gridkoop.network.topology import branch_text
 from gridkoop.stability.clearing import clearing_time
+from gridkoop.support.errors import GridkoopError
 from gridkoop.system.events import BranchName, Bus, Fault, Scenario
 from gridkoop.system.model import Model
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
+from gridkoop.support.arrays import FloatArray
 
 BatchFunction = Callable[[FloatArray], FloatArray]
 
@@ -34,13 +34,13 @@ def find_equilibrium(
     x = np.array(guess, float)
     with np.errstate(all="ignore"):
         for _ in range(60):
-            value, slope = function(x[None])[0], jacobian(function, x, nudge * typical_size(x))
-            if not (np.isfinite(value).all() and np.isfinite(slope).all()):
+            value, matrix = function(x[None])[0], jacobian(function, x, nudge * typical_size(x))
+            if not (np.isfinite(value).all() and np.isfinite(matrix).all()):
                 return x, False
-            rows = np.abs(slope).max(axis=1) + 1e-300
+            rows = np.abs(matrix).max(axis=1) + 1e-300
             if (np.abs(value) <= 1e-14 * rows).all():
                 return x, True
-            step = np.linalg.lstsq(slope / rows[:, None], -value / rows, rcond=cutoff)[0]
+            step = np.linalg.lstsq(matrix / rows[:, None], -value / rows, rcond=cutoff)[0]
             trials = x + 0.5 ** np.arange(20)[:, None] * step
             sizes = np.linalg.norm(function(trials) / rows, axis=1)
             better = np.flatnonzero(sizes < 0.999 * np.linalg.norm(value / rows))

@@ -11,11 +11,11 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.flow import Watch
 from gridkoop.compiled.program import Program
-from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.lifting.structure import Structure
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.system.calculus import find_equilibrium, typical_size
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
@@ -23,7 +23,7 @@ from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
 from gridkoop.system.states import as_start, position
 from gridkoop.system.variation import Variation
 
-_DOUBT = 0.2  # of an equation's parameter, until data says more
+_UNCERTAINTY = 0.2  # of an equation's parameter, until data says more
 
 
 class EquationModel(Model):
@@ -135,7 +135,9 @@ class EquationModel(Model):
             changed = values + change * np.where(values == 0, 1.0, np.abs(values))
             return model.tuned(dict(zip(names, changed.tolist(), strict=True)))
 
-        return Variation(names, np.full(len(names), _DOUBT), np.full(len(names), np.inf), applied)
+        return Variation(
+            names, np.full(len(names), _UNCERTAINTY), np.full(len(names), np.inf), applied
+        )
 
     def switched(self, events: Sequence[Event]) -> Model:
         values: dict[str, float] = {}

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from gridkoop.errors import GridkoopError, positive
+from gridkoop.support.errors import GridkoopError, positive
 
 Bus = int | str
 #: `(16, 17)`, `(7, 8, 2)` for the second of parallel circuits, or the text `16-17`, `7-8:2`.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, unknown
 from gridkoop.system.trajectory import Trajectory, as_numbers
 
 #: A run that holds the inputs, or by name a number, a function of time, or one value a sample.
@@ -41,7 +41,7 @@ def input_values(given: Inputs, rest: Mapping[str, float], times: FloatArray) ->
     return values
 
 
-def steady_stretches(values: FloatArray) -> list[tuple[int, int]]:
+def steady_segments(values: FloatArray) -> list[tuple[int, int]]:
     """Return the first and the last sample of each stretch in which the inputs are held."""
     changes = np.flatnonzero((values[1:-1] != values[:-2]).any(axis=1)) + 1
     return list(pairwise([0, *changes.tolist(), len(values) - 1]))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, positive, whole, within_limit
-from gridkoop.public import public
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, positive, whole, within_limit
+from gridkoop.support.public import public
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import Simulation, check_model
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory

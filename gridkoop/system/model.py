@@ -13,15 +13,14 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.compiled.flow import TOLERANCE, Watch
 from gridkoop.compiled.program import Program
-from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, listing, warn, within_limit
 from gridkoop.lifting.structure import Structure
-from gridkoop.public import public
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.display import Plottable
+from gridkoop.support.errors import GridkoopError, listing, warn, within_limit
+from gridkoop.support.public import public
 from gridkoop.system.calculus import jacobian
-from gridkoop.system.doubt import Doubt, Learned, with_learned
 from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
 from gridkoop.system.modes import (
     MAX_CHECKED,
@@ -33,6 +32,7 @@ from gridkoop.system.modes import (
 )
 from gridkoop.system.recorder import Recorder
 from gridkoop.system.states import as_states, position
+from gridkoop.system.uncertainty import Learned, Uncertainty, with_learned
 from gridkoop.system.variation import Variation
 
 
@@ -77,7 +77,7 @@ class Model(Plottable):
 
     inputs: Mapping[str, float] = {}
     #: Draws of its parameters, if it was calibrated or learned.
-    doubt: Doubt | None = None
+    uncertainty: Uncertainty | None = None
     #: How many of its last states are another model's inputs.
     held_inputs = 0
 
@@ -276,7 +276,7 @@ class Model(Plottable):
         if learned is not None:
             return with_learned(self, learned).modes(real, level=level)
         table = mode_table(self.jacobian(), None, self.state_names, self.speeds, real)
-        if self.doubt:
+        if self.uncertainty:
             table = with_intervals(table, [member.eigenvalues() for member in self.members], level)
         unstable = instability_warning(table.eigenvalue.to_numpy(complex))
         table.attrs = {"notes": [*self.notes], "warnings": [*self.warnings, *map(warn, unstable)]}
@@ -429,12 +429,16 @@ class Model(Plottable):
 
     @cached_property
     def members(self) -> list[Model]:
-        """The models of its `doubt`'s draws."""
-        return [self.drawn(values) for values in self.doubt.draws()] if self.doubt else []
+        """The models of its `uncertainty`'s draws."""
+        return (
+            [self.sampled(values) for values in self.uncertainty.samples()]
+            if self.uncertainty
+            else []
+        )
 
-    def drawn(self, values: Mapping[str, float]) -> Model:
+    def sampled(self, values: Mapping[str, float]) -> Model:
         """Return this model with one draw of its parameters, and with the same states."""
-        return self._changed(doubt=None).tuned(values)
+        return self._changed(uncertainty=None).tuned(values)
 
     def variation(self) -> Variation:
         """Return the ways in which the real system may differ from this model."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from gridkoop.errors import check_level, listing
-from gridkoop.system.doubt import interval
+from gridkoop.support.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridkoop.support.errors import check_level, listing
+from gridkoop.system.uncertainty import interval
 
 MAX_STATES = 12_000
 #: Up to so many states, every stability result checks its operating point.
@@ -73,7 +73,7 @@ def eigenvalues_near_growth(matrix: FloatArray) -> ComplexArray:
 
 
 def mode_table(
-    slope: FloatArray,
+    matrix: FloatArray,
     dt: float | None,
     names: Sequence[str],
     speeds: IntArray,
@@ -81,16 +81,16 @@ def mode_table(
     drift: float = 0.0,
     error: float = 0.0,
 ) -> Any:
-    """Return the modes of dx/dt = `slope`·x, or with a step `dt` of that map, slowest first.
+    """Return the modes of dx/dt = `matrix`·x, or with a step `dt` of that map, slowest first.
 
-    Where `slope` has more rows than `names`, the rest are their delays. A pair that turns by less
+    Where `matrix` has more rows than `names`, the rest are their delays. A pair that turns by less
     than `drift` times the fastest is the common motion of all angles, split by errors. A mode
     that grows by less than `error` times the fastest is not known to grow.
     """
     import pandas as pd
     from scipy.linalg import eig
 
-    values, left, right = eig(slope, left=True)
+    values, left, right = eig(matrix, left=True)
     alive = np.abs(values) > 1e-7 if dt else np.ones(len(values), bool)
     if dt:
         values[alive] = np.log(values[alive]) / dt
@@ -143,11 +143,11 @@ def with_intervals(table: Any, spectra: Sequence[ComplexArray], level: float) ->
     for values in spectra:
         upper = values[values.imag >= 0] if len(own) <= (values.imag >= 0).sum() else values
         paired.append(upper[linear_sum_assignment(np.abs(own[:, None] - upper))[1]])
-    drawn = {
+    sampled = {
         "frequency": np.abs(np.imag(paired)) / (2 * np.pi),
         "damping": damping_pct(np.array(paired)),
     }
     for name, unit in (("frequency", "hz"), ("damping", "pct")):
-        low, high = interval(table[f"{name}_{unit}"].to_numpy(), drawn[name], level)
+        low, high = interval(table[f"{name}_{unit}"].to_numpy(), sampled[name], level)
         table = table.assign(**{f"{name}_low_{unit}": low, f"{name}_high_{unit}": high})
     return table

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import record
-from gridkoop.errors import GridkoopError, listing
 from gridkoop.lifting.expressions import as_expression, checked_equations
 from gridkoop.lifting.structure import Structure, generic_value, with_generic_coefficients
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.system.calculus import find_equilibrium, jacobian, typical_size
 from gridkoop.system.trajectory import as_numbers
 
@@ -85,11 +85,11 @@ def search_equilibrium(program: Program, n: int) -> tuple[FloatArray, bool]:
     unstable = []
     for start in defined:
         point, converged = find_equilibrium(program, start)
-        slope = jacobian(program, point, typical_size(point))
+        matrix = jacobian(program, point, typical_size(point))
         # Far out, a decaying term such as e^-x underflows and passes for zero.
-        if converged and np.isfinite(slope).all() and np.abs(point).max() < 1e9:
+        if converged and np.isfinite(matrix).all() and np.abs(point).max() < 1e9:
             point[np.abs(point) < 1e-13] = 0.0
-            if np.linalg.eigvals(slope).real.max() <= 1e-7 * np.abs(slope).max():
+            if np.linalg.eigvals(matrix).real.max() <= 1e-7 * np.abs(matrix).max():
                 return point, True
             unstable.append(point)
     return (unstable[0], True) if unstable else ((defined or starts)[0], False)

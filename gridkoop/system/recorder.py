@@ -4,8 +4,8 @@ import fnmatch
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import unknown
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import unknown
 
 
 class Recorder:

@@ -8,17 +8,25 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.compiled.flow import WHY_FAILED, integrate
-from gridkoop.errors import GridkoopError, check_level, listing, positive, warn, whole, within_limit
-from gridkoop.progress import mapped, task
-from gridkoop.public import public
-from gridkoop.system.doubt import Learned, interval, with_learned
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import (
+    GridkoopError,
+    check_level,
+    listing,
+    positive,
+    warn,
+    whole,
+    within_limit,
+)
+from gridkoop.support.progress import mapped, task
+from gridkoop.support.public import public
 from gridkoop.system.events import Event, Fault, timeline
-from gridkoop.system.inputs import Inputs, input_values, random_steps, steady_stretches
+from gridkoop.system.inputs import Inputs, input_values, random_steps, steady_segments
 from gridkoop.system.model import Model
 from gridkoop.system.states import as_start
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory, quantities_of, sample_times
+from gridkoop.system.uncertainty import Learned, interval, with_learned
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +146,7 @@ def simulate(
     if band is None:
         return run
     check_level(band)
-    if not model.doubt:
+    if not model.uncertainty:
         raise GridkoopError(f"{model.name} is neither learned nor calibrated, so it has no band.")
     within_limit("Too many numbers to hold", run.x.size * len(model.members), MAX_NUMBERS)
     others = mapped(
@@ -167,7 +175,7 @@ def _run(
     stages = [(start, model.switched(active)) for start, active in schedule]
     stages = [stage for stage in stages if stage[0] < duration]
     starts = [start for start, _ in stages]
-    cuts = sorted({*starts, *(times[first] for first, _ in steady_stretches(held)), duration})
+    cuts = sorted({*starts, *(times[first] for first, _ in steady_segments(held)), duration})
     out, width = np.empty((len(times), len(names))), n + held.shape[1]
     with task("s", duration) as reached:
         for start, end in pairwise(cuts):

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, unknown
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, unknown
 from gridkoop.system.trajectory import as_numbers
 
 

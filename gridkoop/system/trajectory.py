@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.display import Plottable
-from gridkoop.errors import GridkoopError, listing, positive, unknown, within_limit
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.display import Plottable
+from gridkoop.support.errors import GridkoopError, listing, positive, unknown, within_limit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gridkoop.arrays import FloatArray
+from gridkoop.support.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
     """Quantities with `names`, each changed by a part of its size, or of an angle by rad.
 
-    `doubt` is the standard deviation of each change before any data is seen; infinite leaves it
-    to the data alone. A change beyond its `tolerance` is worth a warning.
+    `uncertainty` is the standard deviation of each change before any data is seen. A change
+    beyond its `tolerance` is worth a warning.
     `applied` returns a model, in any switching state, with the changes made.
     """
 
     names: list[str]
-    doubt: FloatArray
+    uncertainty: FloatArray
     tolerance: FloatArray
     applied: Callable[[Any, FloatArray], Any]

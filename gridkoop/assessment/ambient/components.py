@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
-from gridkoop.arrays import BoolArray, FloatArray
 from gridkoop.assessment.signals import Even
+from gridkoop.support.arrays import BoolArray, FloatArray
 
 USABLE = 0.49  # of the rate
 _MOST = 8

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.assessment.ambient.components import USABLE, Components
 from gridkoop.assessment.ambient.operator import BLOCKS, Covariances
 from gridkoop.assessment.ringdown.intervals import mode_row
+from gridkoop.support.arrays import ComplexArray, FloatArray
 from gridkoop.system.modes import damping_pct
 
 LEAST_SECONDS = 120.0

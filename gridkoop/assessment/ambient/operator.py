@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
-from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.assessment.ambient.components import Components
+from gridkoop.support.arrays import ComplexArray, FloatArray
 
 BLOCKS = 20
 _MOST_ORDER = 40

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, optimize, special
 
-from gridkoop.arrays import BoolArray, ComplexArray, FloatArray
 from gridkoop.assessment.ambient.components import USABLE, Components
 from gridkoop.assessment.ambient.operator import Covariances
+from gridkoop.support.arrays import BoolArray, ComplexArray, FloatArray
 
 _MOST, _TRIED = 12, 3
 _STEPS = 120  # at which a tone may start or end

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gridkoop.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.svd import thin_svd
+from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.svd import thin_svd
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from gridkoop.arrays import ComplexArray, FloatArray
 from gridkoop.assessment.ringdown.artefacts import derivation, split_pair
 from gridkoop.assessment.ringdown.exponentials import Fit, refined
 from gridkoop.assessment.ringdown.intervals import describe, noise_at, residual_spectrum
 from gridkoop.assessment.signals import Even
 from gridkoop.koopman.dictionary import delayed, dictionary
 from gridkoop.koopman.fit import estimate
-from gridkoop.koopman.fitting.runs import Run
 from gridkoop.koopman.fitting.training import TrainingData
-from gridkoop.registry import registry
-from gridkoop.svd import thin_svd
+from gridkoop.support.arrays import ComplexArray, FloatArray
+from gridkoop.support.registry import registry
+from gridkoop.support.svd import thin_svd
+from gridkoop.system.runs import Run
 from gridkoop.system.trajectory import Trajectory
 
 LEAST_SAMPLES = 16

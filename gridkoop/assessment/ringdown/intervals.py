@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.assessment.ringdown.exponentials import Fit
+from gridkoop.support.arrays import FloatArray
 from gridkoop.system.modes import damping_pct
 
 _Z95 = 2.01  # Student's, for the two dozen frequencies from which the noise is judged
@@ -48,10 +48,10 @@ def describe(fit: Fit, k: int) -> dict[str, Any]:
     inverse = np.linalg.pinv(matrix / sizes / sizes[:, None], rcond=1e-13) / sizes / sizes[:, None]
     own = np.flatnonzero(fit.owners == k)
     covariance = (inverse @ scatter @ inverse)[np.ix_(own, own)]
-    slope = 100 * np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
+    gradient = 100 * np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
     in_hz, in_damping = (
         _Z95 * math.sqrt(abs(covariance[1, 1])) / math.tau,
-        _Z95 * math.sqrt(abs(slope @ covariance @ slope)),
+        _Z95 * math.sqrt(abs(gradient @ covariance @ gradient)),
     )
     return mode_row(pole, in_hz, in_damping)
 

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from gridkoop.arrays import FloatArray
+from gridkoop.support.arrays import FloatArray
 
 #: Consecutive rows, and 1 for each that a step starts from.
 Block = tuple[FloatArray, FloatArray]

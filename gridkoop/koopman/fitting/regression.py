@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from gridkoop.arrays import FloatArray
 from gridkoop.koopman.fitting.normal_equations import (
     Block,
     extreme_singular_values,
     factored,
     factored_after_a_sketch,
 )
+from gridkoop.support.arrays import FloatArray
 
 _WIDEST_PLAIN = 800  # wider sets are seldom well conditioned, and a failed try is dear
 _RANK_TOLERANCE = 1e-13

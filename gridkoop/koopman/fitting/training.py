@@ -7,12 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import GridkoopError, listing, positive, within_limit
 from gridkoop.koopman.dictionary import Dictionary
-from gridkoop.koopman.fitting import weak_form
 from gridkoop.koopman.fitting.regression import Regression
-from gridkoop.koopman.fitting.runs import Run, even_steps, steps_of, typical_step
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, positive, within_limit
+from gridkoop.system import weak_form
+from gridkoop.system.runs import Run, even_steps, steps_of, typical_step
 
 MAX_DENSE = 8_000  # observables in an operator: 0.5 GB a matrix
 _CHUNK = 1_500_000  # numbers of data held at once, and kept for resampling
@@ -212,10 +212,10 @@ class TrainingData:
             for run in chunk:
                 for first in range(0, len(run.t), rows):
                     x = run.x[first : first + rows]
-                    weights, slopes = weak_form.test_functions(
+                    weights, differences = weak_form.test_functions(
                         run.t[first : first + rows], width, overlap
                     )
-                    values, rates = self.dictionary.values(x), slopes @ x
+                    values, rates = self.dictionary.values(x), differences @ x
                     if inputs := self.dictionary.space.inputs:
                         values = (values + self.dictionary.values(self._arrived(x))) / 2
                         rates[:, -inputs:] = 0

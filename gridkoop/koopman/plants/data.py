@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import BoolArray, FloatArray
-from gridkoop.errors import GridkoopError, listing, within_limit
 from gridkoop.grid.model import GridModel
-from gridkoop.koopman.fitting.runs import each_run
-from gridkoop.koopman.fitting.weak_form import LEAST_SAMPLES
 from gridkoop.koopman.plants.dictionary import PlantDictionary
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import GridkoopError, listing, within_limit
+from gridkoop.system.runs import each_run
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
+from gridkoop.system.weak_form import LEAST_SAMPLES
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Samples with no known event between them. `phasors` is (samples, plants, 4), on 100 MVA.
 
     The plants named in `changed` have tripped, or have other set points.
@@ -29,13 +29,13 @@ class Stretch:
     changed: frozenset[str] = frozenset()
 
 
-def stretches(
+def segments(
     data: Trajectory | Iterable[Trajectory],
     dictionary: PlantDictionary,
     measurements: Trajectory | Iterable[Trajectory] | None,
-) -> tuple[list[Stretch], set[str]]:
+) -> tuple[list[Segment], set[str]]:
     """Return the stretches, and the names in the data that are no state of the case."""
-    case, found, held, foreign = dictionary.grid, list[Stretch](), 0, set[str]()
+    case, found, held, foreign = dictionary.grid, list[Segment](), 0, set[str]()
     states, beside = case.state_names, None if measurements is None else each_run(measurements)
     wanted = dictionary.signals[len(states) :]
     for number, run in enumerate(each_run(data), 1):
@@ -58,15 +58,15 @@ def stretches(
             rows = np.searchsorted(source.t, run.t - 1e-6).clip(max=len(source.t) - 1)
             phasors = source.columns(wanted)[rows].reshape(len(x), -1, 4)
             keep = (np.abs(source.t[rows] - run.t) < 2e-6) & np.append(np.diff(run.t) > 0, True)
-            found.append(Stretch(run.t[keep], x[keep], phasors[keep]))
-    if not (found := [stretch for stretch in found if len(stretch.t) >= LEAST_SAMPLES]):
+            found.append(Segment(run.t[keep], x[keep], phasors[keep]))
+    if not (found := [segment for segment in found if len(segment.t) >= LEAST_SAMPLES]):
         raise GridkoopError(
             f"No run has {LEAST_SAMPLES} samples of states and phasors at the same times."
         )
     return found, foreign
 
 
-def _simulated(run: Simulation, x: FloatArray, case: GridModel) -> Iterator[Stretch]:
+def _simulated(run: Simulation, x: FloatArray, case: GridModel) -> Iterator[Segment]:
     random = np.random.default_rng(run.noise.seed if run.noise else 0)
     for stage, rows in run.by_stage(run.t):
         assert isinstance(stage, GridModel)
@@ -82,7 +82,7 @@ def _simulated(run: Simulation, x: FloatArray, case: GridModel) -> Iterator[Stre
                 for i in (*switching.stopped, *(key[0] for key, _ in switching.steps))
             )
             noisy = random.normal(phasors, run.noise.level) if run.noise else phasors
-            yield Stretch(run.t[rows], _some(x, rows), noisy, stage.topology, frozenset(changed))
+            yield Segment(run.t[rows], _some(x, rows), noisy, stage.topology, frozenset(changed))
 
 
 def _some(x: FloatArray, rows: BoolArray) -> FloatArray:

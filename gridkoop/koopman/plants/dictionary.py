@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.tape import Tape
-from gridkoop.errors import GridkoopError
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.plants.terms import term_labels, term_values
 from gridkoop.koopman.state_space import StateSpace
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError
 from gridkoop.system.model import Model
 
 PARTS = ("vr", "vi", "ir", "ii")

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.grid.model import GridModel
-from gridkoop.koopman.fitting import weak_form
-from gridkoop.koopman.plants.data import Stretch, stretches
+from gridkoop.identification.states.plant import MOST_MISFIT, FittedPlant, fit_plant
+from gridkoop.identification.states.residual import Runs
+from gridkoop.koopman.plants.data import Segment, segments
 from gridkoop.koopman.plants.dictionary import PlantDictionary
 from gridkoop.koopman.plants.model import LearnedPlant, PlantKoopman, Probes
-from gridkoop.koopman.plants.regression import MOST_MISFIT, Fitted, Runs, fit_plant
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
-from gridkoop.parallel import each
+from gridkoop.support.errors import GridkoopError, listing, positive, unknown, warn
+from gridkoop.support.parallel import each
+from gridkoop.system import weak_form
 from gridkoop.system.trajectory import Trajectory
 
 _MOST_SAMPLES, _ENOUGH_CLEAN = 40_000, 1_200  # for one plant; the second on a large grid
@@ -40,11 +41,11 @@ def fit_plants(
     for key in options.keys() - {"width"}:
         raise unknown("option of lie-plants:", key, ["width"])
     width = None if options.get("width") is None else positive("width", options["width"])
-    case, (pieces, foreign) = dictionary.grid, stretches(data, dictionary, measurements)
+    case, (pieces, foreign) = dictionary.grid, segments(data, dictionary, measurements)
 
     restarts = 8 if len(case.machines) <= _LARGE else 1
 
-    def fitted(i: int) -> Fitted:
+    def fitted(i: int) -> FittedPlant:
         return fit_plant(case.machines[i], _runs_of(case, i, pieces), MEMBERS, i, restarts, width)
 
     found = dict(each("plants", fitted, range(len(case.machines))))
@@ -57,7 +58,7 @@ def fit_plants(
             p.site.rating_mva,
             f.names,
             f.values,
-            f.draws,
+            f.samples,
             f.set_points,
         )
         for p, f in zip(case.machines, fits, strict=True)
@@ -70,7 +71,7 @@ def fit_plants(
         sum(f.rank for f in fits),
         sum(len(f.names) for f in fits),
         max(f.condition for f in fits),
-        tuple(map(warn, _doubts(case, fits, foreign))),
+        tuple(map(warn, _fit_warnings(case, fits, foreign))),
     )
     dictionary = replace(dictionary, space=replace(dictionary.space, notes=(*notes,)))
     step = float(np.median(np.diff(pieces[0].t)))
@@ -79,7 +80,7 @@ def fit_plants(
     )
 
 
-def _runs_of(case: GridModel, index: int, pieces: Sequence[Stretch]) -> Runs:
+def _runs_of(case: GridModel, index: int, pieces: Sequence[Segment]) -> Runs:
     plant, columns, runs, held = case.machines[index], case.states_of(index), [], 0
     most = _MOST_SAMPLES
     for piece in (piece for piece in pieces if plant.site.name not in piece.changed):
@@ -102,7 +103,7 @@ def _runs_of(case: GridModel, index: int, pieces: Sequence[Stretch]) -> Runs:
     return runs
 
 
-def _taken(case: GridModel, fits: Sequence[Fitted]) -> list[str]:
+def _taken(case: GridModel, fits: Sequence[FittedPlant]) -> list[str]:
     limits, others = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
     for plant, fit in zip(case.machines, fits, strict=True):
         for name in fit.taken:
@@ -122,7 +123,7 @@ def _taken(case: GridModel, fits: Sequence[Fitted]) -> list[str]:
     ]
 
 
-def _doubts(case: GridModel, fits: Sequence[Fitted], foreign: set[str]) -> list[str]:
+def _fit_warnings(case: GridModel, fits: Sequence[FittedPlant], foreign: set[str]) -> list[str]:
     named, messages = list(zip(case.machine_names, fits, strict=True)), []
     if unfit := sorted(
         (pair for pair in named if pair[1].misfit > MOST_MISFIT), key=lambda pair: -pair[1].misfit
@@ -151,7 +152,7 @@ def _doubts(case: GridModel, fits: Sequence[Fitted], foreign: set[str]) -> list[
         name
         for name, f in named
         if "H" in f.names
-        and f.draws[:, f.names.index("H")].std() > 0.05 * f.values[f.names.index("H")]
+        and f.samples[:, f.names.index("H")].std() > 0.05 * f.values[f.names.index("H")]
     ]:
         messages.append(
             f"Too little excitation: the inertia of machine {listing(vague)} is known to no better "
@@ -160,7 +161,7 @@ def _doubts(case: GridModel, fits: Sequence[Fitted], foreign: set[str]) -> list[
     return messages
 
 
-def _probes(pieces: Sequence[Stretch], topology: str) -> Probes:
+def _probes(pieces: Sequence[Segment], topology: str) -> Probes:
     """Keep a few samples, by which a case's network can be checked."""
     fitting = [piece for piece in pieces if piece.topology in (topology, None)] or [pieces[-1]]
     random, picks = np.random.default_rng(0), []

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.tape import Tape
-from gridkoop.errors import GridkoopError, listing, positive
-from gridkoop.files import PathLike
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.koopman.plants.dictionary import PlantDictionary
 from gridkoop.koopman.plants.terms import plant_equations
 from gridkoop.koopman.storage import Reader, Summary, common_header, write_archive
-from gridkoop.system.doubt import Doubt
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import GridkoopError, listing, positive
+from gridkoop.support.files import PathLike
 from gridkoop.system.inputs import Inputs
 from gridkoop.system.model import Model
 from gridkoop.system.modes import eigenvalue_table
 from gridkoop.system.simulate import simulate
+from gridkoop.system.uncertainty import Uncertainty
 
 _MOST_SUMMARISED = 2_000  # states
 _OTHER_SET_POINT = 0.02  # pu
@@ -29,7 +29,7 @@ _OTHER_NETWORK = 0.01  # of the currents' swings
 
 @dataclass(frozen=True)
 class LearnedPlant:
-    """The `values` and the `draws` (draws, names) of a plant's parameters, on `rating_mva`."""
+    """The `values` and the `samples` (draws, names) of a plant's parameters, on `rating_mva`."""
 
     name: str
     devices: str
@@ -37,7 +37,7 @@ class LearnedPlant:
     rating_mva: float
     names: list[str]
     values: FloatArray
-    draws: FloatArray
+    samples: FloatArray
     set_points: dict[str, float]
 
 
@@ -73,7 +73,11 @@ class PlantKoopman(KoopmanModel):
         )
         self.space, self.dt, self.estimator = dictionary.space, dt, summary.estimator
         self.rank, self.condition = summary.rank, summary.condition
-        self.state_names, self.inputs, self.doubts = list(self.space.names), {}, summary.warnings
+        self.state_names, self.inputs, self.fit_warnings = (
+            list(self.space.names),
+            {},
+            summary.warnings,
+        )
         self._last: tuple[Model, GridModel] | None = None
 
     def __reduce__(self) -> str | tuple[Any, ...]:
@@ -93,7 +97,7 @@ class PlantKoopman(KoopmanModel):
     def _placed(self, model: Model) -> GridModel:
         if not isinstance(model, GridModel):
             raise GridkoopError(f"{model.name} is no grid, so learned plants have no place in it.")
-        values, draws = dict[str, float](), dict[str, FloatArray]()
+        values, samples = dict[str, float](), dict[str, FloatArray]()
         position = {name: i for i, name in enumerate(model.machine_names)}
         if not (present := [plant for plant in self.plants if plant.name in position]):
             raise GridkoopError(
@@ -115,12 +119,12 @@ class PlantKoopman(KoopmanModel):
                 )
             keys = [model.named(name, position[learned.name]) for name in learned.names]
             values |= dict(zip(keys, learned.values.tolist(), strict=True))
-            draws |= dict(zip(keys, learned.draws.T, strict=True))
-        placed, notes = model.drawn(values), [*self.space.notes]
+            samples |= dict(zip(keys, learned.samples.T, strict=True))
+        placed, notes = model.sampled(values), [*self.space.notes]
         if others := position.keys() - {plant.name for plant in present}:
             notes.append(f"Machine {listing(sorted(others))} was not learned, and is the case's.")
         warnings = (*model.warnings, *self.warnings, *self._disagreements(placed, present))
-        return placed.stating(notes, warnings, Doubt(draws))
+        return placed.stating(notes, warnings, Uncertainty(samples))
 
     def _disagreements(self, model: GridModel, present: list[LearnedPlant]) -> list[str]:
         """Say where the case's operating point or network is not that of the data."""
@@ -222,7 +226,7 @@ class PlantKoopman(KoopmanModel):
         }
         arrays = {
             "values": np.concatenate([plant.values for plant in self.plants]),
-            "draws": np.hstack([plant.draws for plant in self.plants]),
+            "draws": np.hstack([plant.samples for plant in self.plants]),
             "probe_states": self.probes.states,
             "probe_currents": self.probes.currents,
             "probe_noise": self.probes.noise,
@@ -233,8 +237,13 @@ class PlantKoopman(KoopmanModel):
     def read(reader: Reader) -> "PlantKoopman":
         header, space = reader.header, reader.space()
         counts = np.cumsum([0, *(len(plant["parameters"]) for plant in header["plants"])])
-        values, draws = reader.array("values", counts[-1]), reader.array("draws", None, counts[-1])
-        if not (np.isfinite(values).all() and np.isfinite(draws).all() and 2 < len(draws) <= 1000):
+        values, samples = (
+            reader.array("values", counts[-1]),
+            reader.array("draws", None, counts[-1]),
+        )
+        if not (
+            np.isfinite(values).all() and np.isfinite(samples).all() and 2 < len(samples) <= 1000
+        ):
             raise ValueError("its parameters are not finite")
         plants = [
             LearnedPlant(
@@ -244,7 +253,7 @@ class PlantKoopman(KoopmanModel):
                 float(p["rating_mva"]),
                 list(map(str, p["parameters"])),
                 values[first:last],
-                draws[:, first:last],
+                samples[:, first:last],
                 {str(name): float(value) for name, value in p["set_points"].items()},
             )
             for p, first, last in zip(header["plants"], counts, counts[1:], strict=False)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from gridkoop.arrays import FloatArray
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.devices.device_type import DeviceType
 from gridkoop.devices.diagram import port_symbol
@@ -15,6 +14,7 @@ from gridkoop.devices.open_plant import OpenPlant, open_plant
 from gridkoop.devices.plant import Plant
 from gridkoop.koopman.equations import as_factor, weighted_sum
 from gridkoop.lifting.polynomialize import Polynomialization
+from gridkoop.support.arrays import FloatArray
 
 _LANES = 32
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.koopman.fitting.runs import Run
 from gridkoop.koopman.fitting.training import TrainingData
-from gridkoop.progress import mapped
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.progress import mapped
+from gridkoop.system.runs import Run
 
 MEMBERS = 40
 _LEAST_RUNS = 10

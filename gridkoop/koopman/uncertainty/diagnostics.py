@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.training import TrainingData
 from gridkoop.koopman.state_space import StateSpace
+from gridkoop.support.arrays import FloatArray
 
 _ANCHORS = 200
 _TRIALS = 48

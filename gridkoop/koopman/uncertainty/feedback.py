@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
-from gridkoop.errors import listing
 from gridkoop.koopman.fitting.training import TrainingData
+from gridkoop.support.arrays import FloatArray
+from gridkoop.support.errors import listing
 
 #: An input is a feedback if the state explains all but this part of its variation, as rms.
 _UNEXPLAINED = 0.1

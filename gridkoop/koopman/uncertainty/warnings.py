@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridkoop.arrays import FloatArray
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.koopman.uncertainty.diagnostics import Extent, Misfit
+from gridkoop.support.arrays import FloatArray
 
 MOST_MISFIT = 0.01  # of the motion over a third of a swing
 MOST_PLAIN_MISFIT = 0.1
-MOST_DOUBT = 0.05  # of the derivatives in a severe swing
+MOST_UNCERTAINTY = 0.05  # of the derivatives in a severe swing
 MOST_SPREAD = 0.1  # of a prediction's own size
 FAR = 2.0  # times the data's largest deviation
 _SEVERE_ANGLE = 0.6  # rad, rms
@@ -62,12 +62,13 @@ def excitation_warning(
             return []
         # Against the data's own derivatives, scaled alike: a wild model must not excuse itself.
         size = gain.max() ** 2 * np.mean(dynamics.derivatives(extent.anchors) ** 2, axis=0) + 1e-300
-        doubt = float(np.sqrt(np.max(np.mean(gaps[:, usable] ** 2, axis=(0, 1)) / size)))
-    if doubt <= MOST_DOUBT:
+        uncertainty = float(np.sqrt(np.max(np.mean(gaps[:, usable] ** 2, axis=(0, 1)) / size)))
+    if uncertainty <= MOST_UNCERTAINTY:
         return []
     return [
         f"Too little excitation: the data leaves the derivatives in a severe swing uncertain by "
-        f"{min(doubt, 9.99):.0%}. Record larger disturbances, more of them, or with less noise."
+        f"{min(uncertainty, 9.99):.0%}. Record larger disturbances, more of them, or with less "
+        "noise."
     ]
 
 

@@ -1,1 +1,0 @@
-"""A case's parameters from recordings."""

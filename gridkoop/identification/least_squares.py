@@ -1,0 +1,176 @@
+"""Nonlinear least squares with the case as the prior: the solver of every parameter fit.
+
+The unknowns are changes from the case, so the prior is centred on zero. A change is the logarithm
+of a factor, or a part of a parameter's size.
+
+SciPy's `least_squares` does not serve here. The weights of every residual depend on the estimate,
+and its Jacobian is made free of the data's noise, so it is not the exact derivative of the errors.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from gridkoop.support.arrays import BoolArray, FloatArray
+from gridkoop.support.errors import GridkoopError
+
+#: Standard deviations beyond which an error is an outlier, and a change contradicts its prior.
+OUTLIER = 4.0
+_WIDENED = 1.0  # the least standard deviation of a prior that the data has contradicted
+_FIRST_RADIUS = 0.3  # the largest change of any unknown in the first step
+_LEAST_STEP = 1e-6
+# Costs are chi-squared, so a gain of 0.05 moves the estimate by a fifth of a standard deviation.
+# At the corner of a limit the steps go round in a circle, and a gain below 2 is accepted there.
+_CONVERGED, _CIRCLING = 0.05, 2.0
+_SLACK = 1.0  # with an inexact Jacobian, the solution is that close to the least cost
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """Normalised `errors` at one point, which noise alone gives a variance of 1, and their
+    `jacobian` (errors, unknowns).
+
+    `errors_at` maps rows of other changes to rows of errors, with the same weights.
+    """
+
+    errors: FloatArray
+    jacobian: FloatArray
+    errors_at: Callable[[FloatArray], FloatArray]
+
+    @cached_property
+    def information(self) -> FloatArray:
+        return np.asarray(self.jacobian.T @ self.jacobian)
+
+
+class Residual(Protocol):
+    """What one kind of data says about the unknowns."""
+
+    def linearise(self, change: FloatArray) -> Linearisation:
+        """Weigh the errors anew, or raise `GridkoopError` where the model is not defined."""
+
+    def allowed(self, trial: FloatArray, known: FloatArray) -> FloatArray:
+        """Return the nearest change to `trial` that is physical, as `known` is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A `change`, the standard deviations of its `prior`, and the residual there."""
+
+    change: FloatArray
+    prior: FloatArray
+    residual: Residual
+    linearisation: Linearisation
+
+    @staticmethod
+    def at(residual: Residual, prior: FloatArray, change: FloatArray | None = None) -> "Solution":
+        """Return the starting point of a fit: by default the case itself."""
+        change = np.zeros(len(prior)) if change is None else change
+        return Solution(change, prior, residual, residual.linearise(change))
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        return np.asarray(self.linearisation.information + np.diag(self.prior**-2))
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        return _solved(self.precision, np.eye(len(self.prior)))
+
+    @property
+    def unresolved(self) -> FloatArray:
+        """The part of each unknown's prior variance that the data leaves."""
+        return np.asarray(np.diag(self.covariance) / self.prior**2)
+
+    def cost(self, change: FloatArray, errors: FloatArray) -> float:
+        """Return the chi-squared of some errors, and of a change under the prior."""
+        total = float(errors @ errors + np.sum((change / self.prior) ** 2))
+        return total if math.isfinite(total) else math.inf
+
+
+def robust_weights(errors: FloatArray) -> FloatArray:
+    """Return a factor for each normalised error: 1, or less where it is an outlier.
+
+    The loss is then quadratic up to `OUTLIER` and logarithmic beyond, as `robust_loss` gives it.
+    """
+    return np.asarray(OUTLIER / np.fmax(np.abs(errors), OUTLIER))
+
+
+def robust_loss(errors: FloatArray) -> float:
+    weights = robust_weights(errors)
+    return float(np.sum((weights * errors) ** 2 - 2 * OUTLIER**2 * np.log(weights)))
+
+
+def gauss_newton(start: Solution, rounds: int = 40, least_gain: float = _CONVERGED) -> Solution:
+    """Return the most probable change, by Gauss-Newton steps within a trust region."""
+    estimate, radius, gain = start, _FIRST_RADIUS, math.inf
+    for _ in range(rounds if len(start.change) else 0):
+        change, at = estimate.change, estimate.linearisation
+        gradient = at.jacobian.T @ at.errors + change / estimate.prior**2
+        cost, step = estimate.cost(change, at.errors), _step(estimate, gradient, radius)
+        earlier, gain = gain, float(-step @ (2 * gradient + estimate.precision @ step))
+        if abs(gain) < least_gain or earlier <= gain < _CIRCLING:
+            break
+        while (length := np.abs(step).max()) > _LEAST_STEP:
+            with np.errstate(all="ignore"):
+                errors = at.errors_at(change[None] + step)[0]
+            if estimate.cost(change + step, errors) < cost + _SLACK:
+                break
+            step = _step(estimate, gradient, radius := length / 4)
+        else:
+            break
+        radius = max(radius, 2 * length)
+        try:
+            estimate = Solution.at(estimate.residual, estimate.prior, change + step)
+        except GridkoopError:
+            break
+    return estimate
+
+
+def with_gross_errors(estimate: Solution, most: int = 6) -> Solution:
+    """Widen the prior of each unknown that the data plainly contradicts, and fit again.
+
+    A case is mostly near the truth, with a few values that are far off. Under a normal prior, the
+    fit would spread such an error over all the unknowns that have a like effect.
+    """
+    for _ in range(most if len(estimate.change) else 0):
+        # Each change over the spread that it would have if the prior were right.
+        spread = estimate.prior * np.sqrt((1 - estimate.unresolved).clip(1e-6))
+        surprise = np.abs(estimate.change) / spread
+        if surprise[worst := int(np.argmax(surprise))] < OUTLIER:
+            break
+        prior = estimate.prior.copy()
+        prior[worst] = max(_WIDENED, OUTLIER * prior[worst], abs(estimate.change[worst]))
+        estimate = gauss_newton(replace(estimate, prior=prior))
+    return estimate
+
+
+def _step(estimate: Solution, gradient: FloatArray, radius: float) -> FloatArray:
+    """Return the Levenberg-Marquardt step that changes no unknown by more than `radius`.
+
+    An unknown that meets a physical bound stays there, and the others move on.
+    """
+    change, step = estimate.change, np.zeros(len(gradient))
+    free: BoolArray = np.ones(len(gradient), bool)
+    while free.any():
+        precision = estimate.precision[np.ix_(free, free)]
+        aim = -gradient[free] - estimate.precision[np.ix_(free, ~free)] @ step[~free]
+        for damping in (0.0, *np.geomspace(1, 1e24, 50)):
+            step[free] = _solved(precision + damping * np.eye(len(aim)), aim)
+            if np.abs(step[free]).max() <= radius:
+                break
+        allowed = estimate.residual.allowed(change + step, change) - change
+        blocked, step = free & (np.abs(allowed - step) > 1e-12), allowed
+        if not blocked.any():
+            break
+        free &= ~blocked
+    return step
+
+
+def _solved(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """Solve a positive definite system whose unknowns differ widely in scale."""
+    size = np.sqrt(np.diag(matrix))
+    scaled = matrix / np.outer(size, size) + 1e-14 * np.eye(len(size))
+    return np.asarray((np.linalg.solve(scaled, (right.T / size).T).T / size).T)

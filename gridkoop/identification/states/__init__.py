@@ -1,0 +1,1 @@
+"""Equations that are fitted in weak form to runs of their states."""

@@ -1,0 +1,1 @@
+"""Plants that are played back against PMU records of their terminals."""

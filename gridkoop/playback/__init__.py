@@ -1,1 +1,0 @@
-"""One plant, driven by the record of its terminal: for validation, calibration and estimation."""
