@@ -48,7 +48,7 @@ def posterior_samples(
             break
         shifts[todo] = gradients(todo)
     samples, gaps = shifted_solutions(estimate, shifts, rounds)
-    if (lost := gaps > max(_LOST, 10 * np.median(gaps))).any():  # the data rules those out
+    if (lost := gaps > max(_LOST, 10 * float(np.median(gaps)))).any():  # the data rules those out
         samples[lost] = random.choice(samples[~lost], lost.sum(), replace=False)
     if misfit:
         wider = samples + min(misfit, 1) * prior * random.normal(size=samples.shape)

@@ -213,11 +213,15 @@ def _with_prediction(
     overlay: Overlay, innovations: Innovations, change: FloatArray, size: float
 ) -> Overlay:
     playback, used = innovations.playback, innovations.nominal.weights > 0
+    # Just after a fault the filter itself is unsure, and those frames count for as little here.
+    precision = np.linalg.svd(innovations.nominal.whitening, compute_uv=False)[:, -1] ** 2
+    weights = used * np.minimum(precision / np.median(precision[used]), 1)
     firsts = np.arange(0, len(used), innovations.block)
-    counts = np.add.reduceat(used, firsts, dtype=float)
+    counts = np.add.reduceat(weights, firsts)
+    kept = counts >= counts.max() / 2
 
     def means(values: Any) -> Any:
-        return np.add.reduceat(np.where(used, values, 0), firsts)[counts > 0] / counts[counts > 0]
+        return np.add.reduceat(np.where(used, weights * values, 0), firsts)[kept] / counts[kept]
 
     with np.errstate(all="ignore"):
         own, fitted = (
@@ -232,7 +236,7 @@ def _with_prediction(
         modelled=modelled,
         blocks=means(overlay.t[playback.frames]),
         errors=means(errors),
-        noise=white / np.sqrt(counts[counts > 0]),
+        noise=white / np.sqrt(counts[kept]),
         explained=means(own - fitted),
     )
 
