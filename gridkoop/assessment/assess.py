@@ -32,6 +32,8 @@ _MODE_TYPES = dict.fromkeys(_NUMBERS, float) | {
     "poorly_damped": bool, "eigenvalue": complex, "shape": object, "kind": object,
     "amplitude": float, "start_s": float, "end_s": float,
 }  # fmt: skip
+_GROWING_PCT = -0.05  # the fit of an undamped swing comes this far below zero damping
+_LAST_CYCLES = 1.5  # the end of the record is sure to hold a crest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +66,11 @@ class Assessment(Plottable):
     signals: Trajectory | None
     reconstruction: Trajectory | None
     separation: Trajectory | None
+
+    @property
+    def segments(self) -> Any:
+        """The record's time segments: another name for `stretches`."""
+        return self.stretches
 
     def __repr__(self) -> str:
         modes = [
@@ -106,7 +113,7 @@ def assess(
     -------
     Assessment
         With ``verdict``, ``reason``, ``max_separation_deg``, ``groups``, ``notes``, ``warnings``,
-        the record's ``stretches``, and a table of ``modes``: those of ringdowns, then ambient ones,
+        the record's time ``segments``, and a table of ``modes``: those of ringdowns, then ambient ones,
         then forced oscillations, each strongest first and with its ``kind``.
 
     Examples
@@ -174,7 +181,7 @@ def assess(
         quality=found.quality if found and found.modes else None,
         sliding=_table(slid, dict.fromkeys(SLIDING_COLUMNS, float) | {"kind": object}),
         forced=len(natural) < len(rows),
-        stretches=_table(modal.stretches(), {"kind": object, "start_s": float, "end_s": float}),
+        stretches=_table(modal.segments(), {"kind": object, "start_s": float, "end_s": float}),
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(dict.fromkeys(warnings)),
         **modal.curves(),
@@ -217,8 +224,8 @@ def _flag(row: dict[str, Any], min_damping: float) -> str:
 
 def _swings_grow(t: FloatArray, verdict: Verdict, mode: dict[str, Any]) -> bool:
     assert verdict.separation is not None
-    last = t > t[-1] - 1.5 / mode["frequency_hz"]
+    last = t > t[-1] - _LAST_CYCLES / mode["frequency_hz"]
     widest = np.fmax.reduce(verdict.separation[last]) > np.fmax.reduce(
         verdict.separation[~last], initial=0
     )
-    return bool(widest and mode["damping_high_pct"] < -0.05)
+    return bool(widest and mode["damping_high_pct"] < _GROWING_PCT)

@@ -1,4 +1,4 @@
-"""The stretches of a record that stand out from its background."""
+"""The time segments of a record that stand out from its background."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,8 +11,16 @@ from gridkoop.assessment.signals import Even
 from gridkoop.support.arrays import BoolArray, FloatArray
 
 LONG = 60.0  # s: a shorter record has no background of its own
-_ABOVE, _SUDDEN, _PLAIN = 4.5, 4.0, 30.0  # ratios of rms swings
+# Ratios of rms swings. Ambient swings come to about three times their median, and no further.
+_RAISED, _ABOVE = 2.0, 4.5  # to the median: a burst lasts above the first, and reaches the second
+_SUDDEN = 4.0  # to the seconds just before: a lightly damped mode cannot build up that fast
+_RARE = 5.0  # to the half minute before: a lull and its recovery differ by less
+_PLAIN = 30.0  # to the seconds just before: an event, however loud the rest of the record is
+_LEAST_EVENT = 3e-3  # to the largest event: a smaller one is a simulator's numerical noise
+# A free mode with 0.12 % of damping falls to 0.8 of its size in 30 cycles. What holds is forced.
 _HELD, _HELD_CYCLES = 0.8, 30
+_TONE_SHARE = 0.7  # of the power, which a single line must have: ambient swings spread wider
+_MEASURED = 1e-2  # noise over the swing: a cleaner record is simulated, and may be undamped
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ def find_events(signals: Even, swing: FloatArray, may_be_forced: bool) -> list[E
     level = _rms(power, signals.valid, -span // 2, span // 2)
     usual = float(np.median(level[signals.valid])) if t[-1] - t[0] >= LONG else 0.0
     onsets = _onsets(signals, power, span, usual)
-    raised = ndimage.label(ndimage.maximum_filter1d(level > 2 * usual, span))[0]
+    raised = ndimage.label(ndimage.maximum_filter1d(level > _RAISED * usual, span))[0]
     bursts = np.unique(raised[level > _ABOVE * usual])[: None if usual else 0]
     starts = dict.fromkeys(onsets, True)
     for rows in (np.flatnonzero(raised == label) for label in bursts):
@@ -85,10 +93,12 @@ def _onsets(signals: Even, power: FloatArray, span: int, usual: float) -> list[i
     rare = (
         (after > _ABOVE * usual)
         | (after > _PLAIN * before)
-        | (after > 5 * long) & (known > 3 * span)
+        | (after > _RARE * long) & (known > 3 * span)
     )
     recent = np.convolve(valid, np.ones(span))[: len(valid)]
-    ratio = after / before * rare * (recent >= max(span // 5, 4)) * (after > 3e-3 * after.max())
+    ratio = (
+        after / before * rare * (recent >= max(span // 5, 4)) * (after > _LEAST_EVENT * after.max())
+    )
     ratio *= (known >= span) | (ratio > 3 * _SUDDEN)
     found: list[int] = []
     while ratio[best := int(ratio.argmax())] > _SUDDEN:
@@ -103,7 +113,10 @@ def _onsets(signals: Even, power: FloatArray, span: int, usual: float) -> list[i
 
 def _held(t: FloatArray, swing: FloatArray, x: FloatArray) -> Tone | None:
     """Return the tone in measured data that keeps its size for longer than any mode would."""
-    if len(t) < 2 * _HELD_CYCLES or np.median(np.abs(np.diff(x, 8, axis=0))) < 1e-2 * swing.std():
+    if (
+        len(t) < 2 * _HELD_CYCLES
+        or np.median(np.abs(np.diff(x, 8, axis=0))) < _MEASURED * swing.std()
+    ):
         return None
     dt = t[1] - t[0]
     spectrum = (np.abs(np.fft.rfft(swing, 2 * len(t), axis=0)) ** 2).sum(axis=1)
@@ -116,6 +129,6 @@ def _held(t: FloatArray, swing: FloatArray, x: FloatArray) -> Tone | None:
     held, on = size > _HELD * top, np.flatnonzero(size > 0.5 * top)
     longest = np.bincount(ndimage.label(held)[0])[1:].max(initial=0)
     share = 2 * np.sum(size[held] ** 2) / np.sum(swing[held] ** 2)
-    if longest * dt * hz < _HELD_CYCLES or share < 0.7:
+    if longest * dt * hz < _HELD_CYCLES or share < _TONE_SHARE:
         return None
     return sharpened(Tone(hz, float(t[on[0]]), float(t[on[-1]])), t, swing)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_APART = 0.7  # one less the cosine: machines that move over 70° apart are not coherent
+
 
 def coherent_groups(
     modes: list[dict[str, Any]], names: tuple[str, ...]
@@ -20,7 +22,7 @@ def coherent_groups(
         for m in modes
     ]
     moves = np.column_stack([np.real(parts).T, np.imag(parts).T]) + 1e-150
-    labels = fcluster(linkage(moves, "average", "cosine").clip(0), 0.7, "distance")
+    labels = fcluster(linkage(moves, "average", "cosine").clip(0), _APART, "distance")
     return tuple(
         tuple(name for name, own in zip(names, labels, strict=True) if own == label)
         for label in dict.fromkeys(labels)

@@ -1,4 +1,4 @@
-"""A record, cut into stretches, each of which gets the method that suits it."""
+"""A record, cut into time segments, each of which gets the method that suits it."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -20,9 +20,17 @@ from gridkoop.system.trajectory import Trajectory
 
 KINDS = ("quiet", "ambient", "ringdown", "sustained")
 _MOST_EVENTS = 10
-_EXACT = 0.999  # no fit to many cycles of noise is this good
-_CHANCE_CYCLES = 20
-_ROUGH_DAMPING = 5.0  # points, of an ambient mode
+_ROUGH_DAMPING = 5.0  # points: with a wider interval, an ambient mode cannot be judged
+# The share of the motion that modes must explain in a record with no event, for it to be a
+# ringdown. The fewer its cycles, the better modes fit ambient swings by chance.
+_EXACT, _GOOD = 0.999, 0.95  # where the record is long enough for ambient modes, and where not
+_DOUBTLESS = 0.97  # below this, a short and steady record is warned of as ambient
+_CHANCE_CYCLES, _CHANCE_SHARE = 20, 0.5  # a window with fewer cycles and less power proves nothing
+_STEADY = 6.0  # the halves of an ambient record differ in power by less; a ringdown's by more
+_ROUNDING = 1e-7  # of the largest power: what is left of a simulated swing is no ambient noise
+_CLEAR = 3.0  # times the ambient rms: a weaker mode of a ringdown may be that noise
+_UNDAMPED_PCT = 1.0  # a forced oscillation that a ringdown's fit picks up has less damping
+_AMBIENT_SAMPLES = 600  # fewer give no covariances to find ambient modes in
 
 
 @dataclass
@@ -36,7 +44,7 @@ class Modal:
     #: The fit of the largest event.
     found: Identified | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
-    #: For each sample of the record, the position in `KINDS` of its stretch's kind.
+    #: For each sample of the record, the position in `KINDS` of its segment's kind.
     kinds: Any = None
     onsets: list[float] = field(default_factory=list)
     scale: FloatArray | float = 1.0
@@ -56,7 +64,7 @@ class Modal:
             curves["reconstruction"] = Trajectory(found.t, found.fitted * self.scale, self.names)
         return curves
 
-    def stretches(self) -> list[tuple[str, float, float]]:
+    def segments(self) -> list[tuple[str, float, float]]:
         if self.record is None or self.kinds is None:
             return []
         cuts = np.searchsorted(self.record.t, self.onsets)
@@ -86,7 +94,7 @@ class Search:
             return
         swing, span = swings(record, self._band), float(np.ptp(record.t))
         events = find_events(record, swing, may_be_forced)
-        if window and (events or span < LEAST_SECONDS or len(record.t) < 600):
+        if window and (events or span < LEAST_SECONDS or len(record.t) < _AMBIENT_SAMPLES):
             rings = [self._fit(None, window)]
             if any(event.tone for event in events):
                 self.warnings.append(
@@ -153,10 +161,10 @@ class Search:
     def _eventless(self, record: Even, swing: FloatArray) -> list[Ringdown]:
         """A record with no event rings from its start, or is ambient."""
         early, span = record.between(record.t[0], record.t[0] + 5 * LONG), float(np.ptp(record.t))
-        ring = self._placed(early if len(early.t) > 600 else record, None)
-        least = _EXACT if span >= LEAST_SECONDS else 0.95
+        ring = self._placed(early if len(early.t) > _AMBIENT_SAMPLES else record, None)
+        least = _EXACT if span >= LEAST_SECONDS else _GOOD
         if span < LONG or (ring.quality > least and not _may_fit_by_chance(ring, record, swing)):
-            if ring.disturbance is None and ring.quality < 0.97 and _is_steady(swing):
+            if ring.disturbance is None and ring.quality < _DOUBTLESS and _is_steady(swing):
                 self._mark("ambient", record.t[0], record.t[-1])
                 self.warnings.append(
                     _too_short(span)
@@ -175,8 +183,7 @@ class Search:
         valid, power = record.valid & faded, np.einsum("ij,ij->i", swing, swing)
         seconds = valid.sum() * record.dt
         self._noise = math.sqrt(np.median(power[valid])) if seconds >= LONG else 0.0
-        # What is left of a simulated swing, or of its rounding, is no ambient noise.
-        if seconds < LONG / 2 or (events and np.median(power[valid]) < 1e-7 * power.max()):
+        if seconds < LONG / 2 or (events and np.median(power[valid]) < _ROUNDING * power.max()):
             return
         found = background(replace(record, valid=valid), self._band)
         kinds = self._modal.kinds[np.searchsorted(self._record.t, record.t[0]) :][: len(free)]
@@ -201,7 +208,9 @@ class Search:
     def _clear_of_the_noise(self, ring: Ringdown) -> list[dict[str, Any]]:
         """A fit takes the ambient swings in its window for weak modes."""
         modes = ring.found.modes if ring.found else []
-        return modes[:1] + [m for m in modes[1:] if np.linalg.norm(m["shape"]) > 3 * self._noise]
+        return modes[:1] + [
+            m for m in modes[1:] if np.linalg.norm(m["shape"]) > _CLEAR * self._noise
+        ]
 
     def _keep(self, rings: list[Ringdown]) -> None:
         """Put the ringdowns' modes first, less any that are a tone."""
@@ -227,7 +236,7 @@ class Search:
             rows += [
                 mode | {"kind": "ringdown", "start_s": start, "end_s": end}
                 for mode in self._clear_of_the_noise(ring)
-                if abs(mode["damping_pct"]) > 1
+                if abs(mode["damping_pct"]) > _UNDAMPED_PCT
                 or not any(
                     is_part_of(tone, mode["frequency_hz"], start - 30, end + 30) for tone in tones
                 )
@@ -241,7 +250,7 @@ def _is_still(part: FloatArray, swing: FloatArray) -> bool:
 
 def _is_steady(swing: FloatArray) -> bool:
     early, late = (float(np.mean(half**2)) for half in np.array_split(swing, 2))
-    return 1 / 6 < late / (early + 1e-300) < 6
+    return 1 / _STEADY < late / (early + 1e-300) < _STEADY
 
 
 def _may_fit_by_chance(ring: Ringdown, record: Even, swing: FloatArray) -> bool:
@@ -252,7 +261,7 @@ def _may_fit_by_chance(ring: Ringdown, record: Even, swing: FloatArray) -> bool:
     power = np.einsum("ij,ij->i", swing, swing)
     share = power[(record.t >= start) & (record.t <= end)].sum() / (power.sum() + 1e-300)
     cycles = ring.found.modes[0]["frequency_hz"] * (end - start)
-    return bool(share < 0.5 and cycles < _CHANCE_CYCLES and _is_steady(swing))
+    return bool(share < _CHANCE_SHARE and cycles < _CHANCE_CYCLES and _is_steady(swing))
 
 
 def _too_short(seconds: float) -> str:

@@ -13,6 +13,9 @@ from gridkoop.support.errors import listing, within_limit
 
 MAX_NUMBERS = 100_000_000
 _PREFERRED = ("rotor angle", "speed", "frequency", "bus angle", "power", "voltage", "other")
+# A record holds waveforms if enough channels have most of their power near 50 or 60 Hz. Phasors
+# have next to none there, and a fault recorder's other channels are status bits.
+_ALTERNATING_POWER, _ALTERNATING_CHANNELS = 0.5, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +174,9 @@ def waveform_hz(recording: Recording) -> float | None:
     power = np.abs(np.fft.rfft(x, size, axis=0)) ** 2
     hz = np.fft.rfftfreq(size, step)
     near = np.abs(hz - 55) < 12 + 0.7 / (t[-1] - t[0])
-    alternating = power[near].sum(axis=0) > 0.5 * power.sum(axis=0) + 1e-300
+    alternating = power[near].sum(axis=0) > _ALTERNATING_POWER * power.sum(axis=0) + 1e-300
     return (
         float(hz[near][np.argmax(power[near][:, alternating].sum(axis=1))])
-        if alternating.mean() >= 0.3
+        if alternating.mean() >= _ALTERNATING_CHANNELS
         else None
     )

@@ -15,7 +15,13 @@ from gridkoop.support.errors import listing
 from gridkoop.system.trajectory import Trajectory
 
 STABLE, UNSTABLE, UNDETERMINED = "stable", "unstable", "undetermined"
-_LIMIT = 180.0
+_LIMIT = 180.0  # degrees: a machine that is further ahead has passed its unstable equilibrium
+_COMES_BACK = 0.7  # of the largest separation: machines that have slipped do not return that far
+_ONE_GROUP = 150.0  # degrees: no operating point is wider, so a closer fit of turns is no chance
+# A record ends too soon if, over its last moments, the separation is at a new high and still rises.
+_LAST_SECONDS, _LAST_PART = 0.2, 0.1  # less than a swing, and long enough to smooth the rounding
+_RISING, _MOVED = 0.2, 0.1  # degrees a second, and degrees: less is the creep of a settled run
+_NEW_HIGH = 0.002  # of the whole motion: crests of a steady swing differ by that much as sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +161,7 @@ def _of_angles(run: Trajectory, references: tuple[float, ...], assumed: list[str
                 largest,
                 separation=separation,
             )
-        if assumed and separation[known[-1]] < 0.7 * largest:
+        if assumed and separation[known[-1]] < _COMES_BACK * largest:
             return Verdict(
                 UNDETERMINED,
                 "In radians the machines slip and come back; in degrees they only swing. "
@@ -200,7 +206,7 @@ def _same_turn(angles: FloatArray, references: tuple[float, ...], notes: list[st
         return angles
     middle = 0.0 if references else np.degrees(np.angle(np.exp(1j * np.radians(start)).sum()))
     turns = 360 * np.round((start - middle) / 360)
-    if _spread(start - turns, references) > 150:
+    if _spread(start - turns, references) > _ONE_GROUP:
         return angles
     notes.append("Rotor angles that start whole turns apart were brought to the same turn.")
     return np.asarray(angles - turns)
@@ -209,10 +215,12 @@ def _same_turn(angles: FloatArray, references: tuple[float, ...], notes: list[st
 def _still_growing(t: FloatArray, separation: FloatArray) -> bool:
     """Tell whether the record ends at its widest separation, and on the way up."""
     moved = np.ptp(separation)
-    recent = t >= t[-1] - min(0.2, 0.1 * (t[-1] - t[0]))
+    recent = t >= t[-1] - min(_LAST_SECONDS, _LAST_PART * (t[-1] - t[0]))
     recent[-2:] = True
     rate = np.polyfit(t[recent] - t[-1], separation[recent], 1)[0]
-    last, margin, inner = separation[-1], 0.002 * moved, separation[1:-1]
+    last, margin, inner = separation[-1], _NEW_HIGH * moved, separation[1:-1]
     widest = last >= separation.max() - margin and last > separation[~recent].max(initial=0)
     crests = inner[(inner >= separation[:-2]) & (inner > separation[2:]) & ~recent[1:-1]]
-    return bool(widest and rate > 0.2 and moved > 0.1 and last > crests.max(initial=0) + margin)
+    return bool(
+        widest and rate > _RISING and moved > _MOVED and last > crests.max(initial=0) + margin
+    )

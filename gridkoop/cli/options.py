@@ -10,7 +10,7 @@ from gridkoop.support.errors import GridkoopError, unknown
 from gridkoop.support.registry import register
 
 if TYPE_CHECKING:
-    from gridkoop.system.model import Model
+    from gridkoop.system.variables import Variables
 
 
 def _register(files: list[Path] | None) -> list[Path] | None:
@@ -153,7 +153,7 @@ def deviation_of(items: Sequence[str], names: Sequence[str]) -> tuple[float, ...
 
 
 def state_files(
-    model: "Model", files: Sequence[Path], mappings: Sequence[str] | None, **options: Any
+    model: "Variables", files: Sequence[Path], mappings: Sequence[str] | None, **options: Any
 ) -> tuple[list[Any], list[str]]:
     """Return the runs in `files`, and what was done to them."""
     from gridkoop.recordings.folders import recordings_in

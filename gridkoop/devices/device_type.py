@@ -141,6 +141,9 @@ class DeviceModel:
             **self.device.parameters,
             **dict.fromkeys(self.device.source_impedance, source),
         }
+        #: The parameters that a record gives, in its order, by their names in a plant.
+        self.fields = {self.prefix + name: p for name, p in self.device.parameters.items()}
+        self.source_impedance = self.device.source_impedance
         self._forms: list[tuple[tuple[Any, ...], dict[Any, bool], DeviceType]] = []
 
     def _blamed(self, but: Any = ()) -> Any:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,26 +16,37 @@ from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.support.registry import Entry, registry
 
 
-@dataclass(frozen=True, eq=False)
 class MachineModel:
-    """A plugin's machine with its options. It has one form."""
+    """A plugin's machine with its options, which acts as a `DeviceModel` that has one form.
 
-    name: str
-    machine: Machine
-    plugin: str
+    No other code knows the `Machine` interface.
+    """
+
+    role, source_impedance = "generator", ()
+
+    def __init__(self, name: str, machine: Machine, plugin: str) -> None:
+        self.name, self._machine, self.plugin = name, machine, plugin
+        self.parameters = self.fields = dict(machine.parameters)
+        self.reactance, self.substitute = machine.reactance, machine.substitute
+
+    def infinite(self, values: Values) -> bool:
+        return False
+
+    def form(self, values: Values) -> DeviceType:
+        return self._form
 
     def _blamed(self) -> Any:
         return blamed(f"machine '{self.name}'", self.plugin)
 
     @functools.cached_property
-    def form(self) -> DeviceType:
+    def _form(self) -> DeviceType:
         with self._blamed():
             form = self._stated()
             form.tape  # noqa: B018 - a fault in it is the plugin's
         return form
 
     def _stated(self) -> DeviceType:
-        machine = self.machine
+        machine = self._machine
         if "delta" not in machine.states:
             raise GridkoopError("its states must include delta.")
         if machine.reactance not in machine.parameters:
@@ -75,8 +85,8 @@ class MachineModel:
 
     def _initial(self, values: Values, voltage: complex, current: complex) -> dict[str, float]:
         with self._blamed():
-            found = self.machine.initial(SimpleNamespace(**values), voltage, current)
-            wanted = (*self.machine.states, *self.machine.set_points)
+            found = self._machine.initial(SimpleNamespace(**values), voltage, current)
+            wanted = (*self._machine.states, *self._machine.set_points)
             if missing := [name for name in wanted if name not in found]:
                 raise GridkoopError(f"initial() gives no {listing(missing)}.")
             return {name: float(found[name]) for name in wanted}
@@ -104,5 +114,5 @@ def machine_columns() -> list[str]:
         switches = [((p.name, not p.default),) for p in options if isinstance(p.default, bool)]
         for chosen in ((), *switches):
             with contextlib.suppress(GridkoopError):  # a faulty plugin is blamed when it is used
-                names += _machine(entry, entry.name, chosen).machine.parameters
+                names += _machine(entry, entry.name, chosen).parameters
     return list(dict.fromkeys(names))

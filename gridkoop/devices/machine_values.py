@@ -17,8 +17,8 @@ def rating_over_base(site: Site, model: MachineModel) -> float:
     """Judge the rating of a machine whose data is on 100 MVA: by its reactance, or its output."""
     if site.row.number("sn_mva") is not None:
         return 1.0
-    name = model.machine.reactance
-    given, typical = site.row.number(name), model.machine.parameters[name].typical
+    name = model.reactance
+    given, typical = site.row.number(name), model.parameters[name].typical
     return typical / given if typical and given and given > 0 else max(1.25 * abs(site.power), 0.01)
 
 
@@ -26,7 +26,7 @@ def table_values(
     site: Site, model: MachineModel, typical: bool
 ) -> tuple[dict[str, float], list[str]]:
     row, values, assumed = site.row, {}, []
-    for name, parameter in model.machine.parameters.items():
+    for name, parameter in model.parameters.items():
         value = row.number(name)
         if value is None and typical and parameter.typical is not None:
             value = parameter.typical * rating_over_base(site, model) ** parameter.scales

@@ -163,8 +163,6 @@ def _infinite(site: Site, magnitude: float, angle: float) -> InfiniteSource:
 
 
 def _form(model: MachineModel | DeviceModel, values: Mapping[str, Any], site: Site) -> DeviceType:
-    if isinstance(model, MachineModel):
-        return model.form
     try:
         return model.form(values)
     except GridkoopError as error:
@@ -198,15 +196,14 @@ class _Builder:
         if entered is None:
             return self._machine(site, own or general or listed_model(site))
         model, values, z = entered.model, dict(entered.values), site.source.impedance
-        if isinstance(model, DeviceModel):
-            values |= dict(zip(model.device.source_impedance, (z.real, z.imag), strict=False))
-            fixed = model.infinite(values)
-            if len(model.device.source_impedance) > 1 and not (z.imag > 0 or fixed):
-                raise GridkoopError(
-                    f"{entered.record.place}: {model.name} takes its reactance from the "
-                    "generator's ZX (x_source_pu), which is not positive."
-                )
-            general = None if fixed or model.role == "converter" else general
+        values |= dict(zip(model.source_impedance, (z.real, z.imag), strict=False))
+        fixed = model.infinite(values)
+        if len(model.source_impedance) > 1 and not (z.imag > 0 or fixed):
+            raise GridkoopError(
+                f"{entered.record.place}: {model.name} takes its reactance from the "
+                "generator's ZX (x_source_pu), which is not positive."
+            )
+        general = None if fixed or model.role == "converter" else general
         if chosen := own or general:
             cells = {column_key(name): value for name, value in values.items()}
             return self._machine(
@@ -216,13 +213,13 @@ class _Builder:
 
     def _machine(self, site: Site, name: str) -> tuple[MachineModel, dict[str, Any]]:
         model = find_machine(name)
-        given = {name: site.row.number(name) for name in model.machine.parameters}
-        if other := model.machine.substitute({k: v for k, v in given.items() if v is not None}):
+        given = {name: site.row.number(name) for name in model.parameters}
+        if other := model.substitute({k: v for k, v in given.items() if v is not None}):
             model = find_machine(other[0])
             self._substituted.append(f"Machine {site.name} is modelled as {other[0]}: {other[1]}")
         values, assumed = table_values(site, model, self._typical)
         if assumed:
-            stated = (f"{name} = {model.machine.parameters[name].typical:g}" for name in assumed)
+            stated = (f"{name} = {model.parameters[name].typical:g}" for name in assumed)
             rating = site.rating_mva * rating_over_base(site, model)
             self._guessed[listing(stated)].append(f"{site.name} ({rating:.0f} MVA)")
         return model, values

@@ -10,7 +10,6 @@ from typing import Any
 from gridkoop.devices.device import ROLES, SOURCES
 from gridkoop.devices.device_type import DeviceModel, device_model
 from gridkoop.devices.dyr import Dyr, Record
-from gridkoop.devices.machine import Parameter
 from gridkoop.devices.machine_type import MachineModel, find_machine
 from gridkoop.network.solved import Source
 from gridkoop.support.errors import GridkoopError, listing
@@ -29,7 +28,7 @@ class Entered:
 
     @property
     def role(self) -> str:
-        return self.model.role if isinstance(self.model, DeviceModel) else "generator"
+        return self.model.role
 
 
 @dataclass
@@ -113,15 +112,8 @@ def _model(name: str) -> DeviceModel | MachineModel | None:
     return None
 
 
-def fields_of(model: DeviceModel | MachineModel) -> dict[str, Parameter]:
-    """Return the parameters that a record gives, in its order, by their names in a plant."""
-    if isinstance(model, MachineModel):
-        return dict(model.machine.parameters)
-    return {model.prefix + name: p for name, p in model.device.parameters.items()}
-
-
 def _values(record: Record, model: DeviceModel | MachineModel) -> dict[str, Any]:
-    parameters, values = fields_of(model), dict[str, Any]()
+    parameters, values = model.fields, dict[str, Any]()
     if len(record.fields) != len(parameters):
         raise GridkoopError(
             f"{record.place}: {record.model} takes {len(parameters)} values "

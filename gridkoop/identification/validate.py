@@ -56,12 +56,12 @@ _SIZED = 0.05  # a change that is known no better than this is given no size
 
 @dataclass(frozen=True)
 class Overlay:
-    """P + jQ in MVA: as `measured`, by plain `playback` of the voltage, and as `modelled`, which
-    is one frame ahead of the filter.
+    """P + jQ in MVA: as `measured`, by plain `playback` of the voltage, and as `modelled`.
 
-    The verdict rests on the last. Its `errors` are averaged over blocks at the times `blocks`,
-    where noise alone gives them the standard deviations `noise`. A change of the parameters would
-    remove the part that is `explained`.
+    The verdict rests on the `errors` with which the filter predicts each next frame, and the last
+    is the measurement plus those. They are averaged over blocks at the times `blocks`, where noise
+    alone gives them the standard deviations `noise`. A change of the parameters would remove the
+    part that is `explained`.
     """
 
     t: FloatArray
@@ -227,14 +227,13 @@ def _with_prediction(
         own, fitted = (
             size * playback.predicted_power(at, innovations.nominal) for at in (0 * change, change)
         )
-    errors, modelled = own - overlay.measured[playback.frames], overlay.measured.copy()
-    modelled[playback.frames] = np.where(used, own, np.nan)
+    errors, blocks = own - overlay.measured[playback.frames], means(overlay.t[playback.frames])
     steps = np.diff(errors[used])
     white = 1.4826 / 2**0.5 * (np.median(abs(steps.real)) + 1j * np.median(abs(steps.imag)))
     return replace(
         overlay,
-        modelled=modelled,
-        blocks=means(overlay.t[playback.frames]),
+        modelled=overlay.measured + np.interp(overlay.t, blocks, means(errors), left=0),
+        blocks=blocks,
         errors=means(errors),
         noise=white / np.sqrt(counts[kept]),
         explained=means(own - fitted),

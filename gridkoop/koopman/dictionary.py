@@ -24,10 +24,12 @@ from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import GridkoopError, whole, within_limit
 from gridkoop.support.public import public
 from gridkoop.support.registry import registry
+from gridkoop.system.capabilities import Measurable
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.states import as_states
 from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
+from gridkoop.system.variables import Variables
 
 _LANES = 32
 _MOST_DELAYED = 8_000
@@ -75,7 +77,7 @@ class Dictionary:
     @staticmethod
     @public
     def from_expressions(
-        model: Model, expressions: Iterable[Any], names: Sequence[str] | None = None
+        model: Variables, expressions: Iterable[Any], names: Sequence[str] | None = None
     ) -> Dictionary:
         """Return the dictionary of some expressions.
 
@@ -99,8 +101,7 @@ class Dictionary:
         >>> len(gk.Dictionary.from_expressions(model, [*model.deviations, 1]))
         3
         """
-        check_model(model)
-        model = model.driven
+        model = _driven(model)
         terms: list[sympy.Expr] = []
         for expression in expressions:
             terms.append(as_expression(expression, f"Observable {len(terms) + 1}"))
@@ -151,7 +152,7 @@ class Dictionary:
         >>> gk.Dictionary.from_lifting(gk.load_case("smib")).structure[0]
         [1]
         """
-        check_model(model)
+        _need_equations(model)
         model = model.driven
         form = model.structure(couplings)
         terms = lift(form.equations).terms(model.deviations, model.centre, depth)
@@ -180,7 +181,7 @@ class Dictionary:
         >>> gk.Dictionary.from_plants(gk.load_case("smib")).names[:2]
         ['1: delta', '1: omega']
         """
-        check_model(model)
+        _need_equations(model)
         # That subclass is built on this class, so it is loaded by name.
         made: Dictionary = import_module("gridkoop.koopman.plants.dictionary").PlantDictionary.of(
             model
@@ -189,7 +190,7 @@ class Dictionary:
 
     @staticmethod
     @public
-    def from_delays(model: Model, delays: int) -> Dictionary:
+    def from_delays(model: Variables, delays: int) -> Dictionary:
         """Return the deviations now and at earlier samples.
 
         Parameters
@@ -210,8 +211,7 @@ class Dictionary:
         >>> gk.Dictionary.from_delays(gk.load_case("smib"), 1).names
         ['delta', 'omega', 'delta[-1]', 'omega[-1]']
         """
-        check_model(model)
-        model = model.driven
+        model = _driven(model)
         space, copies = StateSpace.of(model), whole("delays", delays) + 1
         count = len(space.names) * copies
         within_limit("Too many delayed observables", count, _MOST_DELAYED, "Use fewer delays.")
@@ -274,7 +274,19 @@ class Dictionary:
         return assemble(self.tape, _LANES if len(self.tape.steps) < 100_000 else 4)
 
 
-def _carriers(model: Model, terms: list[sympy.Expr], centre: FloatArray) -> FloatArray | None:
+def _driven(model: Variables) -> Variables:
+    if not isinstance(model, Signals):
+        check_model(model)
+    return model.driven
+
+
+def _need_equations(model: object) -> None:
+    if isinstance(model, Signals):
+        raise GridkoopError("This dictionary comes from a model's equations; a recording has none.")
+    check_model(model)
+
+
+def _carriers(model: Variables, terms: list[sympy.Expr], centre: FloatArray) -> FloatArray | None:
     position = {state: (i, centre[i]) for i, state in enumerate(model.states)}
     position |= {deviation: (i, 0.0) for i, deviation in enumerate(model.deviations)}
     found: dict[int, tuple[int, float, float]] = {}
@@ -302,8 +314,8 @@ def _embedding(signals: int, inputs: int, delays: int) -> list[int]:
 MeasurementTerms = tuple[Dictionary, dict[str, list[int]]]
 
 
-def _measurement_terms(model: Model) -> MeasurementTerms | None:
-    forms = model.output_forms()
+def _measurement_terms(model: Variables) -> MeasurementTerms | None:
+    forms = model.output_forms() if isinstance(model, Measurable) else None
     if forms is None:
         return None
     distinct = list(dict.fromkeys(form for own in forms.values() for form in own))
@@ -318,7 +330,7 @@ def _measurement_terms(model: Model) -> MeasurementTerms | None:
 
 
 @public
-def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictionary:
+def dictionary(name: str, model: Variables | Trajectory, **options: Any) -> Dictionary:
     """Return a registered set of observables for a model.
 
     Parameters
@@ -345,8 +357,9 @@ def dictionary(name: str, model: Model | Trajectory, **options: Any) -> Dictiona
     entry, stated = registry().find("dictionaries", name)
     if isinstance(model, Trajectory):
         own = "inputs" in inspect.signature(entry.factory).parameters
-        model = Signals.of(model, () if own else options.pop("inputs", ()))
-    check_model(model)
-    made: Dictionary = entry.make(Dictionary, model.driven, **(stated | options))
+        variables: Variables = Signals.of(model, () if own else options.pop("inputs", ()))
+    else:
+        variables = _driven(model)
+    made: Dictionary = entry.make(Dictionary, variables, **(stated | options))
     chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())
     return replace(made, name=f"{entry.name}:{chosen}" if chosen else entry.name)

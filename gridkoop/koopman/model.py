@@ -28,7 +28,6 @@ from gridkoop.support.errors import GridkoopError, positive, unknown, warn
 from gridkoop.support.files import PathLike
 from gridkoop.support.public import public
 from gridkoop.system.inputs import Inputs, input_values
-from gridkoop.system.model import Model
 from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
@@ -381,13 +380,6 @@ class KoopmanModel(Plottable):
             return np.asarray(new - old)
 
         return change if self.inputs else None
-
-    def placed(self, model: Model) -> Model:
-        """Return `model` with the learned plants in place of its own."""
-        raise GridkoopError(
-            f"A model learned with {self.dictionary.name} holds for one whole system, and has no "
-            "plants to put in a network. Use its predict(), or learn with lie-plants."
-        )
 
     def _start(self, x0: ArrayLike) -> FloatArray:
         if not (delays := self.dictionary.delays):

@@ -8,12 +8,12 @@ import sympy
 
 from gridkoop.koopman.state_space import StateSpace
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, unknown
-from gridkoop.system.model import Model
+from gridkoop.support.errors import unknown
 from gridkoop.system.trajectory import Trajectory
+from gridkoop.system.variables import Variables
 
 
-class Signals(Model):
+class Signals(Variables):
     """Recorded signals in a model's place, for dictionaries that need no equations."""
 
     def __init__(self, names: Sequence[str], space: StateSpace | None = None) -> None:
@@ -43,9 +43,3 @@ class Signals(Model):
     @cached_property
     def _equilibrium(self) -> tuple[FloatArray, bool]:
         return self._centre, False
-
-    def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
-        raise GridkoopError("This dictionary comes from a model's equations; a recording has none.")
-
-    def output_forms(self) -> None:
-        return None

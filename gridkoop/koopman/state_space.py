@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridkoop.support.arrays import FloatArray, IntArray
-from gridkoop.system.model import Model
+from gridkoop.system.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,7 @@ class StateSpace:
     inputs: int = 0
 
     @staticmethod
-    def of(model: Model) -> "StateSpace":
-        floating = len(model.angles) > 1 and not model.watch.references
+    def of(model: Variables) -> "StateSpace":
         return StateSpace(
             model.name,
             tuple(model.state_names),
@@ -38,7 +37,7 @@ class StateSpace:
             model.centre,
             model.angles,
             model.speeds,
-            floating,
+            model.floating,
             model.topology,
             model.notes,
             model.frequency_hz,

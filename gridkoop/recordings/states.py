@@ -13,9 +13,9 @@ from gridkoop.recordings.reading import Recording, read
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import GridkoopError, listing, unknown, warn
 from gridkoop.support.public import public
-from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.trajectory import Trajectory
+from gridkoop.system.variables import Variables
 
 SPEED_UNITS = ("rad/s", "pu", "Hz", "deg/s")
 
@@ -57,7 +57,7 @@ def match_columns(
 @public
 def read_states(
     source: Any,
-    model: Model,
+    model: Variables,
     *,
     columns: Mapping[str, str] | None = None,
     angle_unit: str | None = None,
@@ -110,7 +110,8 @@ def read_states(
     >>> gk.read_states("run.csv", model, window=(0, 1)).x.shape
     (101, 2)
     """
-    check_model(model)
+    if not isinstance(model, Variables):
+        check_model(model)
     recording = cleaned(
         read(source, time=time, time_unit=time_unit, rate=rate, kinds=kinds, units=units)
     )
@@ -169,7 +170,7 @@ def _convert(
     t: FloatArray,
     x: FloatArray,
     channels: list[Channel],
-    model: Model,
+    model: Variables,
     angle_unit: str | None,
     speed_unit: str | None,
 ) -> list[str]:

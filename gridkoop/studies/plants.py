@@ -24,6 +24,7 @@ from gridkoop.support.errors import GridkoopError, GridkoopWarning, listing
 from gridkoop.system.events import Scenario
 from gridkoop.system.simulate import Simulation, sample, simulate
 from gridkoop.system.trajectory import Trajectory
+from gridkoop.system.uncertainty import with_learned
 
 NAME = "lie-plants"
 ERRORS = (0.15, 0.2)
@@ -101,7 +102,7 @@ def run_plant_study(
     step(f"Learning with {NAME}")
     with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
         koopman = fit(training, dictionary(NAME, case), "generator")
-        learned, notes = koopman.placed(case), list[str]()
+        learned, notes = with_learned(case, koopman), list[str]()
         assert isinstance(learned, GridModel)
         runs = [truth, *(_or_nothing(m, truth, x0, scenario) for m in (learned, case))]
         in_network = [

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -111,7 +111,7 @@ class EquationModel(Model):
         return self._ode.structure(self._values)
 
     @cached_property
-    def driven(self) -> Model:
+    def driven(self) -> Self:
         if not self.inputs:
             return self
         ode = self._ode.with_states(self.inputs, self.tunable())
@@ -139,7 +139,7 @@ class EquationModel(Model):
             names, np.full(len(names), _UNCERTAINTY), np.full(len(names), np.inf), applied
         )
 
-    def switched(self, events: Sequence[Event]) -> Model:
+    def switched(self, events: Sequence[Event]) -> Self:
         values: dict[str, float] = {}
         for event in events:
             if not isinstance(event, Fault):
@@ -175,7 +175,7 @@ class EquationModel(Model):
     def tunable(self) -> dict[str, float]:
         return {name: value for name, value in self._values.items() if name not in self.inputs}
 
-    def tuned(self, values: Mapping[str, float]) -> Model:
+    def tuned(self, values: Mapping[str, float]) -> Self:
         for name in values:
             if name not in self._values:
                 raise unknown("parameter", name, self._values)

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import copy
-import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from importlib import import_module
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from gridkoop.compiled.flow import TOLERANCE, Watch
+from gridkoop.compiled.flow import TOLERANCE
 from gridkoop.compiled.program import Program
 from gridkoop.lifting.structure import Structure
-from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.arrays import ComplexArray, FloatArray
 from gridkoop.support.display import Plottable
-from gridkoop.support.errors import GridkoopError, listing, warn, within_limit
+from gridkoop.support.errors import listing, warn, within_limit
 from gridkoop.support.public import public
 from gridkoop.system.calculus import jacobian
-from gridkoop.system.events import BranchName, Bus, Event, Fault, Scenario, Trip
+from gridkoop.system.capabilities import Disturbable, Measurable, Tunable
+from gridkoop.system.events import Scenario
 from gridkoop.system.modes import (
     MAX_CHECKED,
     MAX_STATES,
@@ -30,13 +30,11 @@ from gridkoop.system.modes import (
     mode_table,
     with_intervals,
 )
-from gridkoop.system.recorder import Recorder
-from gridkoop.system.states import as_states, position
+from gridkoop.system.states import as_states
 from gridkoop.system.uncertainty import Learned, Uncertainty, with_learned
-from gridkoop.system.variation import Variation
 
 
-class Model(Plottable):
+class Model(Disturbable, Tunable, Measurable, Plottable):
     """A system dx/dt = f(x). Get one from `load_case`, `from_pandapower` or `from_equations`.
 
     Attributes
@@ -67,38 +65,17 @@ class Model(Plottable):
     (['delta', 'omega'], [0.365, 0.0])
     """
 
-    name = "model"
-    #: Assumptions that every result from this model should state.
-    notes: tuple[str, ...] = ()
     #: Reasons to doubt every result from this model.
     warnings: tuple[str, ...] = ()
     #: The disturbance that `gridkoop study` predicts unless told otherwise.
     scenario = Scenario()
 
-    inputs: Mapping[str, float] = {}
-    #: Draws of its parameters, if it was calibrated or learned.
+    #: Posterior samples of its parameters, if it was calibrated or learned.
     uncertainty: Uncertainty | None = None
-    #: How many of its last states are another model's inputs.
-    held_inputs = 0
-
-    _states: tuple[sympy.Symbol, ...]
-    _spread: Mapping[str, float] = {}
-    angles: IntArray
-    speeds: IntArray
-    #: For each of `speeds`, the position among `angles` of the angle whose derivative it is.
-    speed_angles: IntArray = np.zeros(0, np.int64)
-    units: tuple[str, ...]
-    #: Whether it is a power system, with buses and machines.
-    is_grid = False
     #: Whether it has plants that are composed of devices.
     is_detailed = False
-    frequency_hz: float | None = None
     #: Of each step of an integration, and the scale of the steps of differences.
     tolerance, _nudge = TOLERANCE, 1.0
-    #: Names what is connected to what, and holds no parameter.
-    topology = "unchanged"
-    #: The separation past which a run counts as unstable, in the states' unit.
-    separation_limit: float | None = None
 
     @staticmethod
     @public
@@ -173,33 +150,6 @@ class Model(Plottable):
     def describe(self) -> str:
         return f"{self.name}: {len(self._states)} states ({listing(self.state_names, 4)})"
 
-    @property
-    def states(self) -> list[sympy.Symbol]:
-        return list(self._states)
-
-    @property
-    def state_names(self) -> list[str]:
-        return [state.name for state in self._states]
-
-    @cached_property
-    def deviations(self) -> tuple[sympy.Symbol, ...]:
-        """Symbols for each state less its equilibrium value, for use in dictionaries."""
-        return tuple(sympy.Symbol(f"Δ{state.name}") for state in self._states)
-
-    @property
-    def equilibrium(self) -> FloatArray:
-        centre, converged = self._equilibrium
-        if not converged:
-            raise GridkoopError(
-                f"No equilibrium of {self.name} was found. Give one, or start from an x0."
-            )
-        return centre.copy()
-
-    @property
-    def centre(self) -> FloatArray:
-        """The equilibrium or, for a system without one, a point at which it is defined."""
-        return self._equilibrium[0].copy()
-
     def rhs(self, x: ArrayLike) -> FloatArray:
         """Return dx/dt.
 
@@ -228,7 +178,7 @@ class Model(Plottable):
         Returns
         -------
         ndarray, shape (n, n)
-            Row i holds the slopes of state i's derivative.
+            Row i holds the partial derivatives of dxᵢ/dt.
 
         Examples
         --------
@@ -312,85 +262,17 @@ class Model(Plottable):
         values = np.linalg.eigvals(self.jacobian()).astype(complex)
         return values[np.lexsort((values.real, values.imag))]
 
-    def spread(
-        self, angle: float, speed: float, other: float | Mapping[str, float] | None
-    ) -> FloatArray:
-        """Return how far a mild disturbance moves each state.
-
-        Parameters
-        ----------
-        angle, speed : float
-            In rad and rad/s.
-        other : float, mapping or None
-            For all other states, or by name; None is a tenth of `angle` on a grid, and `angle`
-            elsewhere.
-
-        Returns
-        -------
-        ndarray, shape (n,)
-
-        Examples
-        --------
-        >>> import gridkoop as gk
-        >>> gk.load_case("smib").spread(0.5, 1.0, None).tolist()
-        [0.5, 1.0]
-        """
-        widths = np.full(len(self._states), self._other_spread(angle))
-        if other is not None and not isinstance(other, Mapping):
-            widths[:] = other
-        widths[self.angles], widths[self.speeds] = angle, speed
-        named = other if isinstance(other, Mapping) else {}
-        for name, width in {**(self._spread if other is None or named else {}), **named}.items():
-            if name not in self.inputs:
-                widths[position(name, self.state_names)] = width
-        return widths
-
-    def _other_spread(self, angle: float) -> float:
-        return angle
-
-    def _changed(self, **attributes: Any) -> Self:
-        """Return a copy with other attributes, and with nothing cached from the old ones."""
-        other = copy.copy(self)
-        for name in list(vars(other)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(other, name)
-        vars(other).update(attributes)
-        return other
-
-    def without(self, branch: BranchName) -> Model:
-        """Return the grid after a branch has opened.
-
-        Parameters
-        ----------
-        branch : str or tuple
-            Such as ``"16-17"`` or ``(16, 17)``; ``"7-8:2"`` is one of parallel circuits.
-
-        Returns
-        -------
-        Model
-            With its new equilibrium.
-
-        Examples
-        --------
-        >>> import gridkoop as gk
-        >>> gk.load_case("wscc9").without((8, 9)).topology.endswith("(without 8-9)")
-        True
-        """
-        return self.switched([Trip(branch)])
-
     @property
     def scale(self) -> FloatArray:
         """The size of each state, against which errors of integration are judged."""
         return np.ones(len(self._states))
 
-    @cached_property
-    def _equilibrium(self) -> tuple[FloatArray, bool]:
-        raise NotImplementedError
-
-    @cached_property
+    @property
+    @abstractmethod
     def program(self) -> Program:
-        raise NotImplementedError
+        """The compiled derivatives."""
 
+    @abstractmethod
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         """Return each state's derivative.
 
@@ -411,7 +293,6 @@ class Model(Plottable):
         >>> model.equations()[model.states[0]]
         omega
         """
-        raise NotImplementedError
 
     def structure(self, couplings: int | None = None) -> Structure:
         """Return the form of the equations, from which observables are derived."""
@@ -422,14 +303,9 @@ class Model(Plottable):
         """The positions of the states that are held."""
         return []
 
-    @property
-    def driven(self) -> Model:
-        """This model with its inputs as further states, which do not move."""
-        return self
-
     @cached_property
     def members(self) -> list[Model]:
-        """The models of its `uncertainty`'s draws."""
+        """The models of its `uncertainty`'s samples."""
         return (
             [self.sampled(values) for values in self.uncertainty.samples()]
             if self.uncertainty
@@ -437,116 +313,5 @@ class Model(Plottable):
         )
 
     def sampled(self, values: Mapping[str, float]) -> Model:
-        """Return this model with one draw of its parameters, and with the same states."""
+        """Return this model with one sample of its parameters, and with the same states."""
         return self._changed(uncertainty=None).tuned(values)
-
-    def variation(self) -> Variation:
-        """Return the ways in which the real system may differ from this model."""
-        raise NotImplementedError
-
-    def switched(self, events: Sequence[Event]) -> Model:
-        """Return this model with `events` in force."""
-        raise NotImplementedError
-
-    @cached_property
-    def watch(self) -> Watch:
-        """What `separation_limit` applies to."""
-        raise NotImplementedError
-
-    def tunable(self) -> dict[str, float]:
-        """Return the parameters that `calibrate` estimates.
-
-        Returns
-        -------
-        dict of str to float
-            Of a grid, each machine's H in s and D in pu, on the base of its data.
-
-        Examples
-        --------
-        >>> import gridkoop as gk
-        >>> gk.load_case("smib").tunable()
-        {'H': 5.0, 'D': 10.0}
-        """
-        raise NotImplementedError
-
-    def parameters(self) -> dict[str, float]:
-        """Return every parameter that `tuned` can change.
-
-        Returns
-        -------
-        dict of str to float
-            Of a grid, named as ``H_30`` for a machine's and ``SEXS.K_30`` for a control's.
-
-        Examples
-        --------
-        >>> import gridkoop as gk
-        >>> gk.load_case("kundur-detailed").parameters()["TGOV1.R_1"]
-        0.05
-        """
-        return self.tunable()
-
-    def owners(self) -> dict[str, str]:
-        """Return the machine that each of the `parameters` belongs to."""
-        return dict.fromkeys(self.parameters(), self.name)
-
-    def recorder(self, patterns: Sequence[str]) -> Recorder:
-        """Return what records the signals that `patterns` name."""
-        return Recorder(self.output_names(), self.state_names, patterns)
-
-    def lower_bounds(self) -> dict[str, float]:
-        """Return the least value that a fit may give each of the `tunable` parameters."""
-        return dict.fromkeys(self.tunable(), -math.inf)
-
-    def decisive(self) -> list[str]:
-        """Return the `tunable` parameters that a calibration must pin down to be of use."""
-        return list(self.tunable())
-
-    @property
-    def watched_names(self) -> list[str]:
-        """What a loss of stability names: the machine, or the state, of each that is watched."""
-        return [self._states[k].name for k in self.watch.states]
-
-    def contingencies(self) -> list[Fault]:
-        """Return the faults that `screen` tries unless it is given others."""
-        raise NotImplementedError
-
-    def severest_bus(self) -> Bus | None:
-        """Return where a fault makes a severe swing, or None for a system with no buses."""
-        return None
-
-    def fingerprint(self) -> list[object]:
-        """Return the names and numbers that make this system what it is, however it is solved."""
-        raise NotImplementedError
-
-    def tuned(self, values: Mapping[str, float]) -> Model:
-        """Return this model with other values for some parameters.
-
-        Parameters
-        ----------
-        values : mapping of str to float
-            By the names, and in the units, of `parameters`.
-
-        Returns
-        -------
-        Model
-            A new one, at its own equilibrium; this one stays as it is.
-
-        Examples
-        --------
-        >>> import gridkoop as gk
-        >>> gk.load_case("smib").tuned({"H": 4}).tunable()["H"]
-        4
-        """
-        raise NotImplementedError
-
-    def output_names(self, machines: Sequence[int | str] | None = None) -> list[str]:
-        """Return the names of what is measured, at all machines or at some."""
-        raise NotImplementedError
-
-    def outputs(self, x: FloatArray) -> FloatArray:
-        """Return what is measured at the states `x` (samples, n)."""
-        raise NotImplementedError
-
-    def output_forms(self) -> dict[str, list[sympy.Expr]] | None:
-        """Return for each output expressions whose terms span it, or None if they are too many."""
-        raise NotImplementedError

@@ -29,6 +29,13 @@ class Uncertainty:
 
 @runtime_checkable
 class Learned(Protocol):
+    """A `KoopmanModel`, which lies in a higher layer."""
+
+    by_plant: bool
+
+
+@runtime_checkable
+class _Plants(Protocol):
     def placed(self, model: Any) -> Any:
         """Return `model` with the learned plants in place of its own."""
 
@@ -40,6 +47,11 @@ def with_learned(model: AnyModel, learned: Learned | None) -> AnyModel:
     if not isinstance(learned, Learned):
         raise GridkoopError(
             f"learned is a KoopmanModel, from fit or load, not {type(learned).__name__}."
+        )
+    if not isinstance(learned, _Plants):
+        raise GridkoopError(
+            "This learned model holds for one whole system, and has no plants to put in a "
+            "network. Use its predict(), or learn with lie-plants."
         )
     placed: Any = learned.placed(model)
     for warning in placed.warnings:

@@ -12,6 +12,9 @@ from gridkoop.assessment.ambient.tones import without_tones
 from gridkoop.assessment.signals import Even
 
 _MOST_WINDOWS = 30
+# A tone that wavers leaves a line that passes for a mode with less damping than this, or with a
+# decay so slow that the record holds fewer time constants than this.
+_SHARP_PCT, _SHARP_DECAYS = 1.2, 6.0
 
 
 @dataclass
@@ -42,7 +45,7 @@ def background(signals: Even, band: tuple[float, float]) -> Background:
 
 def _left_by_a_tone(mode: dict[str, Any], tones: list[dict[str, Any]], seconds: float) -> bool:
     pole = mode["eigenvalue"]
-    sharp = mode["damping_pct"] < 1.2 or -pole.real < 6 / seconds
+    sharp = mode["damping_pct"] < _SHARP_PCT or -pole.real < _SHARP_DECAYS / seconds
     return sharp and any(
         abs(tone["eigenvalue"] - pole)
         < 2 * abs(pole.real) + 3 * math.tau / seconds + 0.02 * abs(pole)

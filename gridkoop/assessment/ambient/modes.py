@@ -11,11 +11,12 @@ from gridkoop.assessment.ringdown.intervals import mode_row
 from gridkoop.support.arrays import ComplexArray, FloatArray
 from gridkoop.system.modes import damping_pct
 
-LEAST_SECONDS = 120.0
-_MOST_DAMPING = 30.0
-_LEAST_CYCLES = 20
+LEAST_SECONDS = 120.0  # a shorter record gives an interval as wide as the damping itself
+_MOST_DAMPING = 30.0  # per cent: a pole with more makes no peak to tell it from the background
+_LEAST_CYCLES = 20  # one for each block of the jackknife
 _STUDENT = 2.093  # 95 %, for the blocks
-_PEAK = 1.5
+_PEAK = 1.5  # over its flanks: the ripple of a filter's passband is lower
+_BEYOND_CHANCE = 2.5  # standard errors by which a peak must stand above its flanks
 
 
 def ambient_modes(data: Components, band: tuple[float, float]) -> list[dict[str, Any]] | None:
@@ -76,14 +77,15 @@ def _makes_a_peak(
         chance = math.sqrt(1 / len(middle) + 1 / max(len(flank), 1e-9))
         return bool(
             flank.size
-            and math.log(middle.mean() / flank.mean()) > max(math.log(_PEAK), 2.5 * chance)
+            and math.log(middle.mean() / flank.mean())
+            > max(math.log(_PEAK), _BEYOND_CHANCE * chance)
         )
 
     return all(any(falls(side, *span) for span in ((1.3, 3), (2, 5), (3, 10))) for side in (-1, 1))
 
 
 def _described(pole: complex, others: list[complex], seconds: float) -> dict[str, Any]:
-    # No estimate from noise-driven data is closer than this, by Cramér and Rao.
+    # No estimate from noise-driven data is closer than this, by the Cramér-Rao bound.
     least = math.sqrt(max(-pole.real, 1 / seconds) / seconds)
     in_hz, in_damping = (
         _STUDENT * max(math.sqrt(BLOCKS - 1) * float(np.std(values)), bound)

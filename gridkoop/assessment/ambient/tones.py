@@ -14,10 +14,11 @@ from gridkoop.support.arrays import BoolArray, ComplexArray, FloatArray
 
 _MOST, _TRIED = 12, 3
 _STEPS = 120  # at which a tone may start or end
-_LEAST_CYCLES = 15
+_LEAST_CYCLES = 15  # a mode that noise excites can ring steadily for fewer
 _FALSE = 1e-3  # the chance of a false tone, were the spectrum known
 _MARGIN = 1.15  # for the error of the spectrum
 _PARTLY = 8.0  # the evidence that a start or an end needs
+_LINE = 13.0  # times the spectrum's median: noise passes that at one frequency in 8,000
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Tone:
 def without_tones(
     data: Components, band: tuple[float, float]
 ) -> tuple[Components, list[dict[str, Any]]]:
-    """Return the data less its tones, and those as rows. A brief one's stretch is left out."""
+    """Return the data less its tones, and those as rows. A brief one's time segment is left out."""
     rows: list[dict[str, Any]] = []
     for _ in range(_MOST if data.lags >= 5 else 0):
         tone = next((t for hz in _lines(data, band) if (t := _confirmed(data, hz))), None)
@@ -102,7 +103,7 @@ def _lines(data: Components, band: tuple[float, float]) -> Iterator[float]:
     low = max(band[0], _LEAST_CYCLES / max(data.seconds, 1e-9))
     heights *= (hz >= low) & (hz < min(band[1], USABLE / data.dt))
     for _ in range(_TRIED):
-        if heights[best := int(heights.argmax())] < 13:
+        if heights[best := int(heights.argmax())] < _LINE:
             return
         yield float(hz[best])
         heights[max(best - 8, 0) : best + 9] = 0
@@ -115,7 +116,7 @@ def _confirmed(data: Components, hz: float) -> Tone | None:
     steps = np.diff(data.y, axis=0, prepend=data.y[:1]) * data.valid[:, None]
     near = np.argsort(np.abs(np.fft.rfftfreq(len(t), data.dt) - hz))[:41]
     level = np.median(np.abs(np.fft.rfft(steps, axis=0)[near]) ** 2, axis=0) / data.valid.sum()
-    # A first guess of its stretch, lest what is left of it pass for a mode.
+    # A first guess of its time segment, lest what is left of it pass for a mode.
     tone = sharpened(_timed(tone, replace(data, y=steps / np.sqrt(5 * level + 1e-300))), t, steps)
     for _ in range(2):
         rest = replace(data, y=data.y - tone.fitted(t, data.y, data.valid)[1])

@@ -6,10 +6,15 @@ import numpy as np
 
 from gridkoop.assessment.ringdown.exponentials import Fit
 
+_ALIKE = 0.85  # the modal assurance criterion above which two shapes are taken as one
+# The energy of a component over its parent's. Nonlinearity makes only weak ones, so a stronger one
+# at the same frequency is a mode.
+_HARMONIC, _SPLIT, _COMBINATION = 0.1, 0.03, 0.02
+
 
 def _alike(fit: Fit, a: int, b: int) -> bool:
     u, v = fit.amplitudes[a], fit.amplitudes[b]
-    return bool(abs(np.vdot(u, v)) ** 2 > 0.85 * np.vdot(u, u).real * np.vdot(v, v).real)
+    return bool(abs(np.vdot(u, v)) ** 2 > _ALIKE * np.vdot(u, u).real * np.vdot(v, v).real)
 
 
 def split_pair(fit: Fit) -> list[int] | None:
@@ -57,7 +62,7 @@ def derivation(fit: Fit, k: int, stronger: list[int]) -> str | None:
         return bool(
             close
             and abs(pole.real - other.real) < 0.5 * abs(other.real) + 1.5 / span
-            and fit.energies[k] < 0.1 * fit.energies[parent]
+            and fit.energies[k] < _HARMONIC * fit.energies[parent]
         )
 
     for a in stronger:
@@ -66,7 +71,7 @@ def derivation(fit: Fit, k: int, stronger: list[int]) -> str | None:
             return f"a harmonic of {base.imag / math.tau:.3g} Hz"
         if (
             abs(pole.imag - base.imag) < 0.2 * base.imag
-            and fit.energies[k] < 0.03 * fit.energies[a]
+            and fit.energies[k] < _SPLIT * fit.energies[a]
             and _alike(fit, a, k)
             and abs(pole.imag - base.imag) < 4 * math.tau / span
         ):
@@ -74,7 +79,7 @@ def derivation(fit: Fit, k: int, stronger: list[int]) -> str | None:
         for b in stronger:
             if (
                 a != b
-                and fit.energies[k] < 0.02 * fit.energies[a]
+                and fit.energies[k] < _COMBINATION * fit.energies[a]
                 and any(near(base + c, b) for c in (fit.poles[b], fit.poles[b].conjugate()))
             ):
                 return (

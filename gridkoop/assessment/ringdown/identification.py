@@ -23,9 +23,10 @@ from gridkoop.system.trajectory import Trajectory
 LEAST_SAMPLES = 16
 _COMPONENTS = 10
 _MOST_POLES = 14
-_LEAST_ENERGY = 0.003  # of the strongest mode's
-_MOST_DAMPING = 45.0
-_WIDEST_INTERVAL = 8.0  # points of damping
+_LEAST_ENERGY = 0.003  # of the strongest mode's: a large swing's harmonics come up to this
+_MOST_DAMPING = 45.0  # per cent: with more, a component is gone within one cycle
+_WIDEST_INTERVAL = 8.0  # points of damping: a wider interval says nothing against any criterion
+_LEAST_CYCLES = 1.2  # in the window: less cannot be told from the trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +186,6 @@ def _oscillates(pole: complex, span: float, band: tuple[float, float]) -> bool:
     hz = pole.imag / math.tau
     return bool(
         band[0] <= hz <= band[1]
-        and hz * span >= 1.2
+        and hz * span >= _LEAST_CYCLES
         and abs(pole.real) < _MOST_DAMPING / 100 * abs(pole)
     )

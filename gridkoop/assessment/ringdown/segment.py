@@ -1,4 +1,4 @@
-"""The modes of one stretch of a recording that rings down, and what to doubt in them."""
+"""The modes of one time segment that rings down, with the warnings on them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,8 +9,10 @@ from gridkoop.assessment.ringdown.identification import LEAST_SAMPLES, Identifie
 from gridkoop.assessment.signals import Even, resampled, without_drift
 from gridkoop.support.arrays import FloatArray
 
-LEAST_QUALITY = 0.8
-_ROUGH_DAMPING = 1.5  # points
+LEAST_QUALITY = 0.8  # of the motion: where modes explain less, the window is no free ringdown
+_ROUGH_DAMPING = 1.5  # points: half of the usual criterion of 3 %
+_FEW_CYCLES = 2.5  # damping is the ratio of successive crests, and there are then only two
+_NEAR_NYQUIST = 0.4  # of the sampling rate: a PMU's filter lets aliases through above this
 
 
 @dataclass
@@ -55,15 +57,18 @@ def _fit_warnings(found: Identified, signals: Even) -> Iterator[str]:
             f"The modes explain only {found.quality:.0%} of the motion in the window. "
             "Try another --window."
         )
-    if found.modes and found.modes[0]["frequency_hz"] * np.ptp(signals.t) < 2.5:
-        yield "The window holds under 2.5 cycles of the strongest mode, so its damping is rough."
+    if found.modes and found.modes[0]["frequency_hz"] * np.ptp(signals.t) < _FEW_CYCLES:
+        yield (
+            f"The window holds under {_FEW_CYCLES} cycles of the strongest mode, so its damping "
+            "is rough."
+        )
     for mode in found.modes:
         if (half := mode["damping_high_pct"] - mode["damping_pct"]) > _ROUGH_DAMPING:
             yield (
                 f"The damping at {mode['frequency_hz']:.3f} Hz is uncertain by ±{half:.2g} points. "
                 "The window may be too short to tell close modes apart."
             )
-        if mode["frequency_hz"] > 0.4 / signals.dt:
+        if mode["frequency_hz"] > _NEAR_NYQUIST / signals.dt:
             yield (
                 f"The mode at {mode['frequency_hz']:.3f} Hz is near the Nyquist limit of "
                 f"{0.5 / signals.dt:.3g} Hz, and may be an alias of a faster one."

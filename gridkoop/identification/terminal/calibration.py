@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from gridkoop.devices.plant import Plant
 from gridkoop.devices.unknowns import Unknowns
 from gridkoop.grid.model import GridModel
 from gridkoop.identification.least_squares import OUTLIER, Solution
@@ -29,6 +30,7 @@ from gridkoop.system.uncertainty import interval
 
 #: What is left of the prior's spread where the data has determined a parameter, or touched it.
 _DETERMINED, _TOUCHED = 1 / 3, 0.8
+_PLAIN = 0.35  # a wrong ratio of 1.5 or more would move H and the reactances further than this
 
 
 @dataclass(frozen=True)
@@ -125,16 +127,26 @@ def calibrate_plants(
 
 
 def _calibrated(model: GridModel, terminals: list[TerminalRecord], prior: float) -> _Outcome:
+    """Records are checked for a wrong sign or ratio only if the fit gives cause. That is slow."""
     plant = model.machines[terminals[0].index]
+    outcome = _fitted(plant, terminals, prior)
+    if outcome.fit and not outcome.warnings and np.abs(outcome.fit.change).max(initial=0) < _PLAIN:
+        return outcome
+    sound, warnings = [], []
+    for terminal in terminals:
+        if fault := wrong_wiring(plant, outcome.unknowns, terminal.phasors):
+            warnings.append(f"Machine {plant.site.name} in {terminal.source} is left out: {fault}.")
+        else:
+            sound.append(terminal)
+    outcome = _fitted(plant, sound, prior) if warnings else outcome
+    return replace(outcome, warnings=warnings + outcome.warnings)
+
+
+def _fitted(plant: Plant, terminals: list[TerminalRecord], prior: float) -> _Outcome:
     outcome, playbacks, name = _Outcome(Unknowns(plant)), [], plant.site.name
     for terminal in terminals:
         try:
-            record = prepared(terminal.phasors)
-            if not (problem := record.problem) and (
-                fault := wrong_wiring(plant, outcome.unknowns, terminal.phasors)
-            ):
-                problem = f"{fault}."
-            if problem:
+            if problem := (record := prepared(terminal.phasors)).problem:
                 raise GridkoopError(problem)
             playbacks.append(PlaybackModel(plant, outcome.unknowns, record))
             outcome.sources.append(terminal.source)

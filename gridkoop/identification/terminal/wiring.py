@@ -54,6 +54,11 @@ def wrong_wiring(plant: Plant, unknowns: Unknowns, phasors: Phasors) -> str | No
             return math.inf, math.inf
         return (float(both), float(active)) if np.isfinite(both) else (1e6, 1e6)
 
+    try:
+        if prepared(phasors).problem:
+            return None
+    except GridkoopError:
+        return None
     own, own_active = mismatch(lambda p: p)
     if own < _PLAIN:
         return None
