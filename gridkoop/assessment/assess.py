@@ -113,8 +113,8 @@ def assess(
     -------
     Assessment
         With ``verdict``, ``reason``, ``max_separation_deg``, ``groups``, ``notes``, ``warnings``,
-        the record's time ``segments``, and a table of ``modes``: those of ringdowns, then ambient ones,
-        then forced oscillations, each strongest first and with its ``kind``.
+        the record's time ``segments``, and a table of ``modes``: those of ringdowns, then ambient
+        ones, then forced oscillations, each strongest first and with its ``kind``.
 
     Examples
     --------

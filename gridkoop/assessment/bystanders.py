@@ -9,7 +9,8 @@ from gridkoop.recordings.reading import Recording
 from gridkoop.support.arrays import BoolArray, FloatArray
 
 _SOURCE = re.compile(r"inf|slack|swing|ref|grid|source", re.IGNORECASE)
-_LEAST_TURNS = 1.5
+_LEAST_TURNS, _LEAST_SAMPLES = 1.5, 30  # to show that the acceleration repeats with each turn
+_PULLED = 0.5  # of the acceleration's variance: a sine of the angle leaves less only if it pulls
 
 
 def held(angles: FloatArray) -> BoolArray:
@@ -40,14 +41,14 @@ def slips_poles(t: FloatArray, degrees: FloatArray) -> bool | None:
     """
     t, angle = t[np.isfinite(degrees)], np.radians(degrees[np.isfinite(degrees)])
     away = np.abs(angle - angle[0]) > np.pi / 2
-    if np.ptp(angle) < 2 * np.pi * _LEAST_TURNS or away.sum() < 30:
+    if np.ptp(angle) < 2 * np.pi * _LEAST_TURNS or away.sum() < _LEAST_SAMPLES:
         return None
     rate = np.gradient(angle, t)
     speeding, s = np.gradient(rate, t)[away], np.linspace(-1, 1, away.sum())
     slow = np.polynomial.legendre.legvander(s, 4)
     turning = np.column_stack([slow, np.sin(angle[away]), np.cos(angle[away])])
     left = [np.var(speeding - own @ np.linalg.lstsq(own, speeding)[0]) for own in (slow, turning)]
-    return bool(left[1] < 0.5 * left[0])
+    return bool(left[1] < _PULLED * left[0])
 
 
 def grid_angles(recording: Recording, rotor_unit: str) -> FloatArray:

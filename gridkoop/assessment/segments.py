@@ -24,7 +24,7 @@ _ROUGH_DAMPING = 5.0  # points: with a wider interval, an ambient mode cannot be
 # The share of the motion that modes must explain in a record with no event, for it to be a
 # ringdown. The fewer its cycles, the better modes fit ambient swings by chance.
 _EXACT, _GOOD = 0.999, 0.95  # where the record is long enough for ambient modes, and where not
-_DOUBTLESS = 0.97  # below this, a short and steady record is warned of as ambient
+_PLAINLY_FREE = 0.97  # below this, a short and steady record is warned of as ambient
 _CHANCE_CYCLES, _CHANCE_SHARE = 20, 0.5  # a window with fewer cycles and less power proves nothing
 _STEADY = 6.0  # the halves of an ambient record differ in power by less; a ringdown's by more
 _ROUNDING = 1e-7  # of the largest power: what is left of a simulated swing is no ambient noise
@@ -164,7 +164,7 @@ class Search:
         ring = self._placed(early if len(early.t) > _AMBIENT_SAMPLES else record, None)
         least = _EXACT if span >= LEAST_SECONDS else _GOOD
         if span < LONG or (ring.quality > least and not _may_fit_by_chance(ring, record, swing)):
-            if ring.disturbance is None and ring.quality < _DOUBTLESS and _is_steady(swing):
+            if ring.disturbance is None and ring.quality < _PLAINLY_FREE and _is_steady(swing):
                 self._mark("ambient", record.t[0], record.t[-1])
                 self.warnings.append(
                     _too_short(span)

@@ -180,7 +180,9 @@ def _calibrated(model: Model, stored: Calibrated) -> Model:
         raise GridkoopError("calibration goes with a grid.")
     samples = {key: np.array(values) for key, values in stored.draws.items()}
     if any(len(values) != POSTERIOR_SAMPLES for values in samples.values()):
-        raise GridkoopError(f"calibration: each parameter has {POSTERIOR_SAMPLES} draws.")
+        raise GridkoopError(
+            f"calibration: each parameter has {POSTERIOR_SAMPLES} samples under draws."
+        )
     return model.stating(stored.notes, (*model.warnings, *stored.warnings)).with_uncertainty(
         samples, stored.prior
     )
@@ -231,7 +233,7 @@ def _scenario(study: Study, model: Model) -> Scenario:
 def write_derived_case(
     path: PathLike, base: str, chosen: GridOptions, case: Model, fitted: Model
 ) -> None:
-    """Write a case file that is the case `base` with the parameters and the doubt of `fitted`."""
+    """Write a case file that is the case `base` with the parameters and the uncertainty of `fitted`."""
     import tomli_w
 
     folder = Path(path).resolve().parent

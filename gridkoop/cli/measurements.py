@@ -200,7 +200,8 @@ def calibrate(
     rate: o.Rate = None,
     trip: o.OpenInData = None,
     prior: Annotated[
-        float, Option(help="For terminal records, the relative doubt of the case's parameters.")
+        float,
+        Option(help="For terminal records, the relative uncertainty of the case's parameters."),
     ] = 0.15,
     unit: Units = None,
     base_mva: BaseMva = 100.0,

@@ -230,7 +230,7 @@ def modes(
     json: o.Json = False,
     plugin: o.Plugins = None,
 ) -> None:
-    """List the small-signal modes, with the machines that take part in each."""
+    """List the small-signal modes, with the largest participation factors of each."""
     import gridkoop as gk
     from gridkoop.report.modes import modes_document
 

@@ -89,7 +89,7 @@ OpenInData = Annotated[
     str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
 ]
 Window = Annotated[
-    tuple[float, float] | None, Option(metavar="T0 T1", help="Use only this stretch of time, in s.")
+    tuple[float, float] | None, Option(metavar="T0 T1", help="Use only this time segment, in s.")
 ]
 Mappings = Annotated[
     list[str] | None,

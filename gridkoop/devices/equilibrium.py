@@ -133,7 +133,7 @@ _problem = functools.lru_cache(maxsize=4096)(_Problem)
 
 
 def _least_squares(residuals: Program, x: FloatArray, given: FloatArray) -> FloatArray:
-    """Solve one small system for each row, by Gauss and Newton with the shortest steps."""
+    """Solve one small system for each row, by Gauss-Newton steps of the least norm."""
     count = x.shape[1]
 
     def at(points: FloatArray, constants: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""What a calibration may change in a plant without changing its form, and draws from a prior."""
+"""What a calibration may change in a plant without changing its form, and its prior's samples."""
 
 import zlib
 from dataclasses import replace

@@ -39,7 +39,7 @@ class Fix:
 
 
 class Initialiser:
-    """The most probable state given some frames, under a wide prior, by Gauss and Newton."""
+    """The most probable state given some frames, under a wide prior, by Gauss-Newton steps."""
 
     def __init__(
         self, koopman: KoopmanModel, state_model: Relifted, noise: FloatArray, robust: bool
@@ -56,7 +56,7 @@ class Initialiser:
         first = next(k for k, frame in enumerate(frames) if not np.isnan(frame.y).all())
         misses = np.abs(self._state_model.expect(starts) - frames[first].y) / self._noise
         x = starts[np.argmin(np.nansum(np.sqrt(misses), axis=1))]
-        # A longer stretch of frames has more false minima, so each starts from a shorter one's fit.
+        # A longer run of frames has more false minima, so each starts from a shorter one's fit.
         for count in sorted({first + 1, first + (len(frames) - first + 2) // 3, len(frames)}):
             fix = self._descend(frames[:count], self._branch(x, near))
             x = fix.x[0]

@@ -29,7 +29,7 @@ _CLIP = 4.0
 _LOST = 5.0
 _EXACT = (
     "The bands take the plants' parameters as exact. An Xq that is 10 % off turns a rotor angle by "
-    "about 0.03 rad, which the record does not show. A calibrated case has that doubt in its bands."
+    "about 0.03 rad, which the record does not show. A calibrated case has that in its bands."
 )
 
 

@@ -14,7 +14,7 @@ from gridkoop.support.svd import thin_svd
 
 MAX_LINEAR = 2_000
 _PERSISTENCE = 10.0
-_STEP = 1e-6  # of a state's size, for slopes by differences
+_STEP = 1e-6  # of a state's size, for Jacobians by differences
 
 
 def square_root(covariance: FloatArray) -> FloatArray:
@@ -126,7 +126,7 @@ class Relifted:
         return np.asarray(self._terms(points) @ self._matrix)
 
     def map_errors(self, x: FloatArray) -> FloatArray | None:
-        """Return draws of the error of the measurements expected at `x`, if the map has any."""
+        """Return samples of the error of the measurements expected at `x`, if the map has any."""
         spread = self.measurement_map.spread
         return None if spread is None else np.asarray(self._terms(x[None])[0] @ spread)
 

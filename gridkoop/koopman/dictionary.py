@@ -165,6 +165,9 @@ class Dictionary:
     def from_plants(model: Model) -> Dictionary:
         """Return the terms of each device's lifted equations, with its terminal as input.
 
+        With these, `fit` estimates the parameters of the case's equations. It does not regress
+        on the terms.
+
         Parameters
         ----------
         model : Model

@@ -20,7 +20,7 @@ _DRAWS = 16
 class MeasurementMap:
     """Measurements `names` as `terms`(x)·`matrix`, with an `error` (rms) on the training data.
 
-    Where that data was noisy, `spread` holds draws of the matrix's own error.
+    Where that data was noisy, `spread` holds samples of the matrix's own error.
     """
 
     names: tuple[str, ...]

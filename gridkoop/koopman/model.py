@@ -66,7 +66,7 @@ class KoopmanModel(Plottable):
     rank, condition, spectral_radius
         Of the regression, and of the operator.
     warnings : tuple of str
-        Reasons to doubt it.
+        Reasons not to trust it.
 
     Examples
     --------
@@ -108,9 +108,13 @@ class KoopmanModel(Plottable):
 
     def __repr__(self) -> str:
         return (
-            f"<KoopmanModel of {self.space.case}: {self.dictionary.name} ({len(self.dictionary)} "
-            f"observables), {self.estimator}, rank {self.rank}, condition {self.condition:.2g}>"
+            f"<KoopmanModel of {self.space.case}: {self.description}, rank {self.rank}, "
+            f"condition {self.condition:.2g}>"
         )
+
+    @property
+    def description(self) -> str:
+        return f"{self.dictionary.name} ({len(self.dictionary)} observables) by {self.estimator}"
 
     @property
     def warnings(self) -> tuple[str, ...]:

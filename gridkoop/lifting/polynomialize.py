@@ -19,7 +19,7 @@ _MAX_GENERATIONS = 12  # derivatives that still call for new functions by then n
 
 @dataclass
 class Variable:
-    """A state, or a new variable z = h(u…) with dz/dt = Σ slope·(du/dt) over its arguments."""
+    """A state, or a new variable z = h(u…) with dz/dt = Σ partial·(du/dt) over its arguments."""
 
     kind: str  # state, sin, cos, exp, power or call
     expression: sympy.Expr
@@ -304,7 +304,7 @@ class Polynomialization:
         return poly.collect([((self._named[e.func, key],), 1), ((), shift)])
 
     def _close(self, index: int) -> None:
-        """Find a variable's slopes, which may call for further variables."""
+        """Find a variable's partial derivatives, which may call for further variables."""
         variable = self.variables[index]
         self._generation = variable.generation + 1
         if variable.generation > _MAX_GENERATIONS:

@@ -51,11 +51,11 @@ def _restamped(t: FloatArray, x: FloatArray, notes: list[str]) -> FloatArray:
         )
         if np.quantile(moves[steps == 0], 0.9) <= 0.3 * np.quantile(moves[steps > 0], 0.9):
             return t  # a simulator that writes each instant twice
-        # Under coarse stamps a repeated one is a new frame. Each unbroken stretch is fitted alone.
-        stretches = np.split(np.arange(len(t)), np.flatnonzero(steps > 1.5 * tick) + 1)
-        longest = max(stretches, key=len)
+        # Under coarse stamps a repeated one is a new frame. Each unbroken segment is fitted alone.
+        segments = np.split(np.arange(len(t)), np.flatnonzero(steps > 1.5 * tick) + 1)
+        longest = max(segments, key=len)
         step = np.polyfit(longest, t[longest], 1)[0] if len(longest) > 5 else 0.0
-        even = np.concatenate([np.mean(t[k] - step * k) + step * k for k in stretches])
+        even = np.concatenate([np.mean(t[k] - step * k) + step * k for k in segments])
         if step > 0 and np.abs(even - t).max() < 0.75 * tick and (np.diff(even) > 0).all():
             notes.append(
                 f"The stamps are rounded to {tick:.3g} s; the rows were taken as even frames, "
@@ -114,7 +114,7 @@ def _mark_dropouts(x: FloatArray, channels: tuple[Channel, ...], notes: list[str
 
 
 def _spikes(ratio: FloatArray) -> BoolArray:
-    """Mark the stretches far from 1 that start or end with a jump; a real collapse is gradual."""
+    """Mark the segments far from 1 that start or end with a jump; a real collapse is gradual."""
     far = np.abs(ratio - 1) > 0.15
     jumps = np.abs(np.diff(ratio, prepend=ratio[0], append=ratio[-1])) > 0.1
     for first, end in np.flatnonzero(np.diff(far, prepend=False, append=False)).reshape(-1, 2):

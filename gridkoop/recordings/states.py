@@ -86,7 +86,7 @@ def read_states(
     speed_unit : {"rad/s", "pu", "Hz", "deg/s"}, optional
         Of the speeds, which may be absolute or deviations.
     window : (float, float), optional
-        The stretch to keep, in s.
+        The time segment to keep, in s.
     time : str, optional
         The column that is time; by default it is found.
     time_unit : {"s", "ms", "us", "ns", "min", "h", "days"}, optional

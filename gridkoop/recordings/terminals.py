@@ -99,7 +99,7 @@ class _Terminal:
         return np.radians(values) if unit == "deg" else values
 
     def _volts(self, level: float, unit: str) -> tuple[float, float | None]:
-        """Return what 1 pu is in the voltage's column, and the base between lines in kV."""
+        """Return what 1 pu is in the voltage's column, and the line-to-line base in kV."""
         kv, name = self._place.kv, self._place.name
         if unit in ("", "pu") and 0.7 < level < 1.3:
             return 1.0, kv

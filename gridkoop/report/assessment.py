@@ -152,7 +152,7 @@ def details(result: Assessment, brief: bool) -> list[Block]:
         rows = [
             [s.kind, f"{s.start_s:.1f}", f"{s.end_s:.1f}"] for s in result.stretches.itertuples()
         ]
-        blocks.append(Table("Stretches", ["kind", "from, s", "to, s"], rows, brief))
+        blocks.append(Table("Time segments", ["kind", "from, s", "to, s"], rows, brief))
     if len(forced):
         rows = [
             [
@@ -214,7 +214,7 @@ def _pictures(result: Assessment) -> list[Block]:
         and len(result.record.t) >= LEAST_SAMPLES
         and len(result.stretches)
     ):
-        caption = "The stretches, the spectrogram, and the spectrum with the modes dashed."
+        caption = "The time segments, the spectrogram, and the spectrum with the modes dashed."
         if (count := len(result.record.names)) > drawing.MOST_LINES:
             caption += f" They are of the {drawing.MOST_LINES} largest of {count} signals."
         pictures.append(Picture(caption, partial(spectra, result), (9, 4.2)))

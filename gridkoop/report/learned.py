@@ -113,8 +113,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     summary, modes = koopman.summary, koopman.shown_modes()
     radius = None if koopman.by_plant or koopman.dynamics.continuous else koopman.spectral_radius
     text = (
-        f"{koopman.dictionary.name} ({len(koopman.dictionary)} observables) by "
-        f"{summary.estimator} on {summary.samples:,} samples: "
+        f"{koopman.description} on {summary.samples:,} samples: "
         f"rank {summary.rank} of {summary.unknowns}, condition {summary.condition:.1e}"
         + ("." if radius is None else f", spectral radius {radius:.5f}.")
     )
@@ -126,7 +125,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
         Text(text),
         Table(
             "Learned modes" + f" (slowest {len(rows)} of {len(modes)})" * (len(rows) < len(modes)),
-            ["frequency, Hz", "damping, %", "most in"],
+            ["frequency, Hz", "damping, %", "largest participation"],
             rows,
         ),
     ]
@@ -138,7 +137,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     data = {
         "case": koopman.space.case,
         "dictionary": koopman.dictionary.name,
-        "observables": len(koopman.dictionary),
+        "observables": 0 if koopman.by_plant else len(koopman.dictionary),
     }
     data |= asdict(summary) | {
         "spectral_radius": radius,
@@ -147,7 +146,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
         "notes": [*stated, *koopman.space.notes],
     }
     return Document(
-        f"Koopman model of {koopman.space.case}",
+        f"{'Fitted plants' if koopman.by_plant else 'Koopman model'} of {koopman.space.case}",
         blocks,
         data,
         modes[["frequency_hz", "damping_pct", "dominant_state"]],

@@ -91,7 +91,7 @@ def _table(title: str, modes: Any) -> list[Block]:
 def _rows(modes: Any) -> list[list[str]]:
     rows = []
     for mode in modes.itertuples():
-        # An angle takes part as its speed does, so the two are told as one.
+        # An angle has its speed's participation factor, so the two are shown as one.
         shares = {
             name: share
             + mode.participation.get(name.replace("omega", "delta", 1), 0)

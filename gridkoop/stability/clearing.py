@@ -68,7 +68,7 @@ def clearing_time(
     ClearingTime
         With ``seconds`` (None unless the ``status`` is "found"), the ``machines`` that separate,
         ``criterion``, ``interval`` in s, ``level``, the machine that the interval is most the
-        ``doubt_of``, ``notes`` and ``warnings``.
+        ``uncertainty_of``, ``notes`` and ``warnings``.
 
     Examples
     --------

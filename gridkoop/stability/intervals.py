@@ -1,4 +1,4 @@
-"""The interval of a clearing time, from the draws of a model's parameters."""
+"""The interval of a clearing time, from posterior samples of a model's parameters."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ def too_wide(low: float, high: float) -> str:
 def with_interval(
     model: Model, fault: Fault, criterion: Criterion, level: float, blame: bool = False
 ) -> ClearingTime:
-    """Return a clearing time, with its interval if the model has a doubt."""
+    """Return a clearing time, with its interval if the model has an uncertainty."""
     trial = Trial(model, fault, criterion)
     result, found = trial.result()
     if not model.uncertainty:
@@ -35,7 +35,7 @@ def with_interval(
     loss = trial.longest + 1 if found is None else found
     losses = _losses(model.members, fault, criterion, loss)
     if len(losses) < 0.8 * len(model.members):
-        message = "There is no interval: too many draws of the parameters cannot be simulated."
+        message = "There is no interval: too many samples of the parameters cannot be simulated."
         return replace(result, warnings=(*result.warnings, message))
     low, high = (round(float(end)) for end in interval(loss, losses, level))
     ends = max(low - 1, 0) / 1000, min(high - 1, trial.longest) / 1000
@@ -55,7 +55,7 @@ def with_interval(
     return replace(
         result,
         doubt_of=ranked[0],
-        notes=(*result.notes, f"The doubt that matters most is that of machine {each}."),
+        notes=(*result.notes, f"The uncertainty comes mostly from machine {each}."),
     )
 
 
@@ -67,7 +67,7 @@ def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int)
         except GridkoopError:
             return None
 
-    return [loss for loss in mapped("draws", loss_of, models) if loss is not None]
+    return [loss for loss in mapped("samples", loss_of, models) if loss is not None]
 
 
 def _one_plant_sampled(model: Model, trial: Trial, ms: int) -> list[tuple[str, list[Model]]]:

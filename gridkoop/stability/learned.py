@@ -90,7 +90,7 @@ def learned_clearing_time(
 
     if members := learned.members():
         losses = np.array(
-            mapped("draws", lambda k: loss_of(members[k], case.members[k]), range(len(members)))
+            mapped("samples", lambda k: loss_of(members[k], case.members[k]), range(len(members)))
         )
         # Resampling does not show the error of a structure that does not fit.
         unexplained = math.hypot(learned.components.misfit.share, _AMPLIFIED * case.unexplained)

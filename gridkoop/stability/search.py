@@ -12,7 +12,7 @@ def first_loss(
 
     Stability need not be monotonic: a later swing can be lost where a longer fault holds.
     So this scans upward by `stride`, and then walks down one by one until it has seen an
-    unbroken stretch of stable durations. `first_unstable` picks from some durations.
+    unbroken range of stable durations. `first_unstable` picks from some durations.
     """
     loss, lower = None, first_unstable([*range(0, longest, stride), longest])
     while lower is not None:

@@ -43,6 +43,11 @@ class ClearingTime(Summarised):
     #: The machine whose uncertain parameters widen the interval most.
     doubt_of: str | None = None
 
+    @property
+    def uncertainty_of(self) -> str | None:
+        """Another name for `doubt_of`."""
+        return self.doubt_of
+
     def describe(self) -> str:
         text = self.status if self.seconds is None else f"{1000 * self.seconds:.0f} ms"
         if self.interval and self.level:
@@ -107,7 +112,7 @@ class Trial:
         return next((ms for ms in durations if not self.stable(ms)), None)
 
     def outcome(self, ms: int) -> Flow:
-        """Return the stretch of the run that decides it."""
+        """Return the time segment of the run that decides it."""
         if self._within[ms] and ms not in self._outcomes:
             self.first_unstable([ms])
         return self._outcomes.get(ms, self._during)

@@ -108,7 +108,7 @@ def run_plant_study(
         in_network = [
             Contender(name, how, "in the network", size, truth.t, space.distance(run.x, truth.x))
             for (name, how, size), run in zip(
-                ((NAME, "generator", len(koopman.dictionary)), ("the wrong case", "none", None)),
+                ((NAME, "generator", None), ("the wrong case", "none", None)),
                 runs[1:],
                 strict=True,
             )

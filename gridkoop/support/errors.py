@@ -60,7 +60,7 @@ class OutOfMemoryError(GridkoopError, MemoryError):
 
 
 class GridkoopWarning(UserWarning):
-    """A result exists, but there is a stated reason to doubt it. Its ``warnings`` keep the text.
+    """A result exists, but there is a stated reason to distrust it. Its ``warnings`` keep it.
 
     Examples
     --------

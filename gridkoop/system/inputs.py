@@ -42,7 +42,7 @@ def input_values(given: Inputs, rest: Mapping[str, float], times: FloatArray) ->
 
 
 def steady_segments(values: FloatArray) -> list[tuple[int, int]]:
-    """Return the first and the last sample of each stretch in which the inputs are held."""
+    """Return the first and the last sample of each time segment in which the inputs are held."""
     changes = np.flatnonzero((values[1:-1] != values[:-2]).any(axis=1)) + 1
     return list(pairwise([0, *changes.tolist(), len(values) - 1]))
 

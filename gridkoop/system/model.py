@@ -53,7 +53,7 @@ class Model(Disturbable, Tunable, Measurable, Plottable):
     inputs : dict of str to float
         What drives it from outside, each with its value at rest.
     notes, warnings : tuple of str
-        The assumptions behind every result, and reasons to doubt it.
+        The assumptions behind every result, and reasons not to trust it.
     scenario : Scenario
         What ``gridkoop study`` predicts by default.
 
@@ -65,7 +65,7 @@ class Model(Disturbable, Tunable, Measurable, Plottable):
     (['delta', 'omega'], [0.365, 0.0])
     """
 
-    #: Reasons to doubt every result from this model.
+    #: Reasons not to trust any result from this model.
     warnings: tuple[str, ...] = ()
     #: The disturbance that `gridkoop study` predicts unless told otherwise.
     scenario = Scenario()

@@ -150,7 +150,7 @@ def simulate(
         raise GridkoopError(f"{model.name} is neither learned nor calibrated, so it has no band.")
     within_limit("Too many numbers to hold", run.x.size * len(model.members), MAX_NUMBERS)
     others = mapped(
-        "draws",
+        "samples",
         lambda member: _run(member, duration, dt, x0, schedule, patterns, inputs).x,
         model.members,
     )

@@ -112,7 +112,7 @@ class Trajectory(Plottable):
         return self.x[:, [position[name] for name in names]]
 
     def window(self, start: float, end: float = np.inf) -> Trajectory:
-        """Return a stretch of time.
+        """Return a time segment.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""What is not known of a model's parameters, as a few draws, and the intervals that those give."""
+"""What is not known of a model's parameters, as posterior samples, and their intervals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ def with_learned(model: AnyModel, learned: Learned | None) -> AnyModel:
 
 
 def half_width(samples: ArrayLike, level: float, unexplained: ArrayLike = 0.0) -> FloatArray:
-    """Return Student's half-width for one more draw, with an `unexplained` deviation added."""
+    """Return Student's half-width for one more sample, with an `unexplained` deviation added."""
     from scipy.special import stdtrit
 
     values = np.asarray(samples)
@@ -72,6 +72,6 @@ def half_width(samples: ArrayLike, level: float, unexplained: ArrayLike = 0.0) -
 def interval(
     estimate: ArrayLike, samples: ArrayLike, level: float
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the ends of the draws' interval, stretched to hold the estimate."""
+    """Return the ends of the samples' interval, widened to hold the estimate."""
     middle, half = np.asarray(samples).mean(axis=0), half_width(samples, level)
     return np.minimum(middle - half, estimate), np.maximum(middle + half, estimate)

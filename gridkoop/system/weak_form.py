@@ -64,7 +64,7 @@ def _rules(t: FloatArray) -> tuple[FloatArray, FloatArray]:
     degree = min(_DEGREE, count - 1)
     basis = legendre.legvander(s, degree)
     derived = legendre.legvander(s, degree - 1) @ legendre.legder(np.eye(degree + 1))
-    # The least change to the slope rule that makes it exact; this is what absorbs uneven stamps.
+    # The least change to the derivative's rule that makes it exact. That absorbs uneven stamps.
     defect = np.einsum("wk,wkd->wd", weight, derived) - np.einsum("wk,wkd->wd", rate, basis)
     rate = rate + np.einsum("wdk,wd->wk", np.linalg.pinv(basis), defect)
     # Each test function counts as much as its noise allows, so that one over a hole counts for

@@ -13,7 +13,7 @@ def lie(model: gk.Model, depth: int = 1, couplings: int | None = None) -> gk.Dic
 
 
 def lie_plants(model: gk.Model) -> gk.Dictionary:
-    """The terms of each plant's own lifted equations, with its terminal phasors as inputs."""
+    """Parameter estimation: fits each plant's own equations to its states. No Koopman operator."""
     return gk.Dictionary.from_plants(model)
 
 

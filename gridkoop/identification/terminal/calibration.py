@@ -63,7 +63,7 @@ def calibrate_plants(
     import pandas as pd
 
     if not positive("prior", prior) <= 1:
-        raise GridkoopError(f"prior is a relative doubt up to 1, such as 0.15, not {prior}.")
+        raise GridkoopError(f"prior is a relative uncertainty up to 1, such as 0.15, not {prior}.")
     found, terminals = (
         terminal_records(case, records, columns, base_mva),
         defaultdict[int, list[TerminalRecord]](list),
@@ -106,12 +106,12 @@ def calibrate_plants(
         )
     if unseen := [name for name in model.machine_names if name not in set(table.machine)]:
         notes.append(
-            f"Machine {listing(unseen)} has no record, and keeps the case's parameters with a "
-            f"doubt of {prior:.0%}."
+            f"Machine {listing(unseen)} has no record, and keeps the case's parameters with an "
+            f"uncertainty of {prior:.0%}."
         )
     notes.append(
         "Calibrated on terminal records. A limit that they never reached is the case's, with its "
-        "doubt, and a parameter that is zero stays so. The network is taken as known."
+        "uncertainty, and a parameter that is zero stays so. The network is taken as known."
     )
     calibrated = (
         model.tuned(values)

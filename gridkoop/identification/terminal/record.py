@@ -61,7 +61,7 @@ class Record:
     def smoothed(self) -> FloatArray:
         """The values below about 3 Hz, but for their jumps.
 
-        Each frame's own noise is left out of its value, so that slopes taken here do not
+        Each frame's own noise is left out of its value, so that a Jacobian taken here does not
         correlate with that frame's error.
         """
         count, distorted = len(self.t), self.noise[:, 0] > 2 * self.level[0]

@@ -46,7 +46,7 @@ def _products(blocks: Iterable[Block], n: int) -> tuple[FloatArray, FloatArray, 
 
     Two steps a → b → c add ((a + b)² + d²)/2 to the first and b·(c − a) − d² to the second, for
     d = b − a. That is two thirds of the work of the plain products. YᵀY then follows from the two
-    ends of each unbroken stretch.
+    ends of each unbroken segment.
     """
     sums, halves, cross, ends = (np.zeros((n, n), order="F") for _ in range(4))
     rows = 0

@@ -1,4 +1,4 @@
-"""Runs, cut into stretches that hold the states and the terminal phasors of every plant."""
+"""Runs, cut into time segments that hold the states and the terminal phasors of every plant."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def segments(
     dictionary: PlantDictionary,
     measurements: Trajectory | Iterable[Trajectory] | None,
 ) -> tuple[list[Segment], set[str]]:
-    """Return the stretches, and the names in the data that are no state of the case."""
+    """Return the segments, and the names in the data that are no state of the case."""
     case, found, held, foreign = dictionary.grid, list[Segment](), 0, set[str]()
     states, beside = case.state_names, None if measurements is None else each_run(measurements)
     wanted = dictionary.signals[len(states) :]

@@ -29,7 +29,7 @@ _OTHER_NETWORK = 0.01  # of the currents' swings
 
 @dataclass(frozen=True)
 class LearnedPlant:
-    """The `values` and the `samples` (draws, names) of a plant's parameters, on `rating_mva`."""
+    """The `values` and the `samples` (samples, names) of a plant's parameters, on `rating_mva`."""
 
     name: str
     devices: str
@@ -52,7 +52,10 @@ class Probes:
 
 
 class PlantKoopman(KoopmanModel):
-    """A `KoopmanModel` from `lie-plants`. It has no operator, and holds for any topology."""
+    """The parameters that `lie-plants` estimated. They hold for any topology.
+
+    It has no operator. It is a `KoopmanModel` because `fit` and `load` promise to return one.
+    """
 
     by_plant = True
     dictionary: PlantDictionary
@@ -82,6 +85,13 @@ class PlantKoopman(KoopmanModel):
 
     def __reduce__(self) -> str | tuple[Any, ...]:
         return PlantKoopman, (self.dictionary, self.plants, self.probes, self.summary, self.dt)
+
+    @property
+    def description(self) -> str:
+        return (
+            f"{self.dictionary.name} (parameter estimation of {len(self.plants)} plants) by "
+            f"{self.estimator}"
+        )
 
     @property
     def linear(self) -> Any:

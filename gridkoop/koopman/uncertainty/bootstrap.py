@@ -17,7 +17,7 @@ _BIAS_PAIRS = 2
 
 
 class Bootstrap:
-    """Refits on resampled data. `refit` maps data to the matrix of its motion.
+    """Bootstrap fits on resampled data. `refit` maps data to the matrix of its motion.
 
     Ten runs or more are drawn with replacement; fewer get fresh noise of the size that they show.
     Noise also biases a fit, by about as much as the same noise added once more does, so that
@@ -37,7 +37,7 @@ class Bootstrap:
         self._noise = np.hypot(data.noise, unexplained * (len(data.kept) < _LEAST_RUNS))
 
     def members(self, count: int) -> list[FloatArray]:
-        self._members += mapped("draws", self._member, range(len(self._members), count))
+        self._members += mapped("samples", self._member, range(len(self._members), count))
         return self._members[:count]
 
     def _member(self, number: int) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Three reasons to doubt a learned model, each with its own warning."""
+"""Three reasons not to trust a learned model, each with its own warning."""
 
 from collections.abc import Sequence
 
