@@ -233,7 +233,7 @@ def _scenario(study: Study, model: Model) -> Scenario:
 def write_derived_case(
     path: PathLike, base: str, chosen: GridOptions, case: Model, fitted: Model
 ) -> None:
-    """Write a case file that is the case `base` with the parameters and the uncertainty of `fitted`."""
+    """Write a case file that is `base` with the parameters and the uncertainty of `fitted`."""
     import tomli_w
 
     folder = Path(path).resolve().parent

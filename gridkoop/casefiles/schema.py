@@ -34,7 +34,7 @@ class Study(_Strict):
 
 
 class Calibrated(_Strict):
-    """The uncertainty that a calibration left: posterior samples, `draws`, of what it fitted, and the `prior` on the rest."""
+    """Posterior samples, `draws`, of what a calibration fitted, and the `prior` on the rest."""
 
     prior: Annotated[float, Field(gt=0, le=1)]
     draws: dict[str, list[float]] = {}

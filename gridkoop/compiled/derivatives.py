@@ -26,7 +26,7 @@ class Differentiated:
 
 
 def differentiate(tape: Tape, by: Sequence[int]) -> Differentiated:
-    """Carry the derivatives by some inputs forward through every step. At a corner, one side counts."""
+    """Differentiate by some inputs, forward through every step. At a corner, one side counts."""
     writer = _Writer(tape)
     derivatives: list[Derivatives] = [{} for _ in range(tape.inputs)]
     for column, slot in enumerate(by):
@@ -84,7 +84,7 @@ class _Writer:
         return total
 
     def _factor(self, operation: str, side: int, out: int, a: int, b: int) -> tuple[str, int]:
-        """Return how a step's derivative follows from an operand's: times a factor, or masked by it."""
+        """Return how a step's derivative follows from an operand's: times a factor, or masked."""
         step, one, number = self.step, self.one, self.number
 
         def over(above: int, below: int) -> int:

@@ -11,7 +11,8 @@ from gridkoop.identification.least_squares import Solution
 from gridkoop.support.arrays import FloatArray
 
 _RETRIES = 12
-_LOST = 50.0  # the chi-squared by which a sample that did not converge still misses its solution
+#: The chi-squared by which a sample may miss its solution, and beyond which it has failed.
+_FOUND, _LOST = 1.5, 50.0
 _FURTHEST = 4.5  # standard deviations of the prior: further off, the Jacobian leads anywhere
 
 
@@ -77,14 +78,15 @@ def shifted_solutions(
     if not rounds:
         return found, np.zeros(len(found))
     (steps, lengths), parts = remaining(found, slice(None)), np.ones(len(found))
-    lost = np.isinf(lengths)
+    lost, reach = np.isinf(lengths), np.maximum(_FURTHEST * prior, 2 * np.abs(found - change))
     steps[lost] = (change - found[lost]) / 2
     for _ in range(rounds):
-        if not (busy := np.flatnonzero(lengths > 1)).size:
+        if not (busy := np.flatnonzero(lengths > _FOUND)).size:
             break
-        trials = np.array([allowed(found[k] + parts[k] * steps[k], found[k]) for k in busy])
+        moved = (found + parts[:, None] * steps).clip(change - reach, change + reach)
+        trials = np.array([allowed(moved[k], found[k]) for k in busy])
         further, shorter = remaining(trials, busy)
-        better = (shorter < lengths[busy]) & (np.abs(trials - change) < _FURTHEST * prior).all(1)
+        better = shorter < lengths[busy]
         kept = busy[better]
         found[kept], steps[kept], lengths[kept] = trials[better], further[better], shorter[better]
         parts[busy] = np.where(better, np.minimum(2 * parts[busy], 1), parts[busy] / 2)

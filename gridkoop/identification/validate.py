@@ -193,7 +193,7 @@ def _judged(model: GridModel, terminal: TerminalRecord) -> tuple[dict[str, Any],
                 row |= {"remark": f"{fault}."}
             else:
                 with contextlib.suppress(GridkoopError):
-                    best = with_gross_errors(fit_terminal(start, unknowns), _SUSPECTS)
+                    best = with_gross_errors(fit_terminal(start), _SUSPECTS)
                 row |= {"suspects": _suspects(start, best, unknowns.labels)}
         overlay = _with_prediction(overlay, innovations, best.change, size)
         return row | _rms("error", overlay.errors), overlay

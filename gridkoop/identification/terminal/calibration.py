@@ -157,7 +157,7 @@ def _fitted(plant: Plant, terminals: list[TerminalRecord], prior: float) -> _Out
     try:
         residual = TerminalResidual(playbacks, outcome.unknowns)
         start = Solution.at(residual, np.full(outcome.unknowns.count, prior))
-        best = fit_terminal(start, outcome.unknowns)
+        best = fit_terminal(start)
         mismatch = np.sqrt([slow_variances(start), slow_variances(best)]).T
         outcome.fit = fit = PlantFit(best.change, terminal_samples(best), mismatch)
     except GridkoopError as error:
