@@ -1,6 +1,7 @@
 """Measures learning, calibration and filtering plant by plant, and prints them as Markdown.
 
-python benchmarks/plants.py [learning] [noisy] [scale] [calibration] [validation] [outside] [kalman]
+python benchmarks/plants.py [learning] [noisy] [exact] [scale] [calibration] [validation] [outside]
+    [kalman]
 """
 
 import contextlib
@@ -121,6 +122,23 @@ def noisy():
     table("Two-axis machines with exciters, from noisy data", SUMMARY, [_summary(trials)])
 
 
+def exact():
+    case, rows = gk.load_case("kundur-detailed"), []
+    true = gk.clearing_time(case, 7, "7-8:1").seconds
+    for kind in oracles.POOR_DATA:
+        found, blamed = [], 0
+        for seed in range(10):
+            plants = oracles.fitted_on_poor_data(case, kind, seed)
+            found.append(gk.clearing_time(case, 7, "7-8:1", learned=plants))
+            blamed += any("structure" in warning for warning in plants.warnings)
+        errors = [100 * abs(own.seconds / true - 1) for own in found]
+        low, high = np.transpose([own.interval for own in found])
+        covered = 100 * np.mean((low <= true) & (true <= high))
+        rows.append([kind, max(errors), covered, np.median(50 * (high - low) / true), blamed])
+    headers = ["data", "largest error, %", "covered, %", "half width, %", "structure warnings"]
+    table("An exact case, and data that says little", headers, rows)
+
+
 def _scaled(name):
     import pandapower.networks
 
@@ -137,7 +155,7 @@ def _scaled(name):
     return [
         name,
         len(real.machines),
-        len(koopman.dictionary),
+        koopman.summary.unknowns,
         seconds,
         peak / 1e3,
         error,
@@ -155,8 +173,8 @@ def scale():
     headers = [
         "case",
         "plants",
-        "observables",
-        "lift and fit, s",
+        "parameters",
+        "fit, s",
         "peak MB",
         "angle error, rad",
         "warns",
@@ -166,24 +184,24 @@ def scale():
 
 def calibration():
     case, rows = gk.load_case("ne39-detailed"), []
-    for events, rate, noise in ((4, 60, 2e-4), (1, 30, 1e-3)):
+    for events, rate, noise, seeds in ((4, 60, 2e-4, 60), (1, 30, 1e-3, 200)):
         trials, seconds, warned = [], [], []
-        for seed in range(20):
+        for seed in range(seeds):  # each has its own plants, noise and fault, so none are related
             real = oracles.real_plants(case, seed)
             records = oracles.terminal_records(
                 real, oracles.MILD_EVENTS[:events], rate, noise, seed
             )
             start = time.perf_counter()
-            result = gk.calibrate(case, records, workers=1 if seed == 1 else None)
+            result = gk.calibrate(case, records, workers=1)
             seconds.append((time.perf_counter() - start) / (10 * events))
-            trials += _clearing_trials(real, result.model, BUSES[seed % 2 :: 2][:3])
+            trials += _clearing_trials(real, result.model, [BUSES[seed % len(BUSES)]])
             warned.append(bool(result.warnings))
         rows.append(
             [
                 f"{events} at {rate} Hz, {noise:g} pu",
                 *_summary(trials),
                 100 * np.mean(warned),
-                seconds[1],
+                np.median(seconds),
             ]
         )
     table("Calibration", ["events", *SUMMARY, "warned, %", "s a plant and record"], rows)
@@ -220,7 +238,7 @@ def outside():
             )
             figures = [
                 f"{before[key]:.3g}, {after[key]:.3g}"
-                for key in ("mismatch", "error_mw", "error_mvar")
+                for key in ("mismatch", "playback_mw", "playback_mvar")
             ]
             rows.append([name, *figures, result.table.estimate["H_1"], " ".join(result.warnings)])
     table(
@@ -262,7 +280,7 @@ def kalman():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    every = (learning, noisy, scale, calibration, validation, outside, kalman)
+    every = (learning, noisy, exact, scale, calibration, validation, outside, kalman)
     parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -181,6 +181,30 @@ def terminal_records(model, events, rate, noise, seed, seconds=11, machines=None
     return records
 
 
+POOR_DATA = {
+    "long ringdowns": {"runs": 4, "duration": 10.0, "dt": 1 / 30, "angle": 0.1, "noise": 1e-4},
+    "one short run": {"runs": 1, "duration": 1.0, "dt": 1 / 30, "angle": 0.1, "noise": 1e-4},
+    "high noise": {"runs": 6, "duration": 3.0, "dt": 1 / 60, "angle": 0.2, "noise": 1e-2},
+    "noise alone": {"runs": 3, "angle": 1e-3, "speed": 1e-3, "noise": 1e-3},
+    "mild faults": {"noise": 1e-4},
+    "mild faults, no noise": {"noise": 0.0},
+}
+
+
+def fitted_on_poor_data(model, kind, seed):
+    """Return the plants that lie-plants makes of a model's own runs, of a kind in POOR_DATA."""
+    plants, options = gk.dictionary("lie-plants", model), POOR_DATA[kind]
+    if "runs" in options:
+        return gk.fit(gk.sample(model, seed=seed, **options), plants, "generator")
+    random, runs, phasors = np.random.default_rng([7, seed]), [], []
+    for bus in random.choice([5, 6, 7, 8, 9, 10, 11], 2, replace=False).tolist():
+        run = gk.simulate(model, 5, 1 / 120, fault=gk.Fault(bus, 0.1, 0.05))
+        phasors.append(gk.measure(model, run, seed=seed + 100 * bus, **options).window(0.2))
+        after = run.window(0.2)
+        runs.append(gk.Trajectory(after.t, random.normal(after.x, options["noise"]), after.names))
+    return gk.fit(runs, plants, "generator", measurements=phasors)
+
+
 def playback_cases(pmu):
     """Return the two outside records of a plant, each with its case, as keywords of `validate`."""
     Path("itaipu.dyr").write_text(

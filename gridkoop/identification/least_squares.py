@@ -110,13 +110,17 @@ def gauss_newton(start: Solution, rounds: int = 40, least_gain: float = _CONVERG
         change, at = estimate.change, estimate.linearisation
         gradient = at.jacobian.T @ at.errors + change / estimate.prior**2
         cost, step = estimate.cost(change, at.errors), _step(estimate, gradient, radius)
-        earlier, gain = gain, float(-step @ (2 * gradient + estimate.precision @ step))
-        if abs(gain) < least_gain or earlier <= gain < _CIRCLING:
+        earlier, gain = gain, _gain(estimate, gradient, step)
+        circling = 0 <= earlier <= gain < _CIRCLING and np.abs(step).max() < _FIRST_RADIUS / 2
+        if 0 <= gain < least_gain or circling:
             break
         while (length := np.abs(step).max()) > _LEAST_STEP:
             with np.errstate(all="ignore"):
                 errors = at.errors_at(change[None] + step)[0]
-            if estimate.cost(change + step, errors) < cost + _SLACK:
+            if (
+                _gain(estimate, gradient, step) > 0
+                and estimate.cost(change + step, errors) < cost + _SLACK
+            ):
                 break
             step = _step(estimate, gradient, radius := length / 4)
         else:
@@ -147,6 +151,11 @@ def with_gross_errors(estimate: Solution, most: int = 6) -> Solution:
     return estimate
 
 
+def _gain(estimate: Solution, gradient: FloatArray, step: FloatArray) -> float:
+    """Return the fall in the cost that the linearisation promises for a step."""
+    return float(-step @ (2 * gradient + estimate.precision @ step))
+
+
 def _step(estimate: Solution, gradient: FloatArray, radius: float) -> FloatArray:
     """Return the Levenberg-Marquardt step that changes no unknown by more than `radius`.
 
@@ -157,15 +166,30 @@ def _step(estimate: Solution, gradient: FloatArray, radius: float) -> FloatArray
     while free.any():
         precision = estimate.precision[np.ix_(free, free)]
         aim = -gradient[free] - estimate.precision[np.ix_(free, ~free)] @ step[~free]
-        for damping in (0.0, *np.geomspace(1, 1e24, 50)):
-            step[free] = _solved(precision + damping * np.eye(len(aim)), aim)
-            if np.abs(step[free]).max() <= radius:
-                break
+        step[free] = _within(radius, precision, aim)
         allowed = estimate.residual.allowed(change + step, change) - change
-        blocked, step = free & (np.abs(allowed - step) > 1e-12), allowed
+        # One whose gradient points away from its bound is only cut short, or it would never leave.
+        blocked = free & (np.abs(allowed - step) > 1e-12) & ((step - allowed) * gradient <= 0)
+        step = allowed
         if not blocked.any():
             break
         free &= ~blocked
+    return step
+
+
+def _within(radius: float, precision: FloatArray, aim: FloatArray) -> FloatArray:
+    """Damp the step until it is short enough, by bisection on the damping's logarithm."""
+    step, unit = _solved(precision, aim), np.eye(len(aim))
+    if np.abs(step).max() <= radius:
+        return step
+    low, high = 1e-3, float(np.abs(aim).sum()) / radius
+    step = _solved(precision + high * unit, aim)
+    while np.abs(step).max() < 0.75 * radius and high > 1.05 * low:
+        damping = math.sqrt(low * high)
+        if np.abs(other := _solved(precision + damping * unit, aim)).max() <= radius:
+            step, high = other, damping
+        else:
+            low = damping
     return step
 
 

@@ -23,6 +23,7 @@ _DIGITS = 1e-5  # no equation is held closer than this part of its size
 _ROUNDING, _SLIGHT = 1e-6, 1e-4  # of a signal, and of its swing: less noise than that is none
 _NEGLIGIBLE = 0.02  # noise below this part of the errors needs no correction
 _BLOCK = 5  # the widths of a test function beyond which two rows have unrelated errors
+_ENOUGH_ROWS = 200  # for a median
 _MOST_NOISES, _STRIDE = 64, 4999
 _LEAST_UNEXPLAINED = 0.02  # of the errors' variance: simulated noise is never trusted fully
 _GLIMPSED = 0.01  # of an unknown's information, outside the few rows that have most of it
@@ -184,14 +185,17 @@ class WeakForm:
         """Return each equation's error beyond what noise can give, as a part of its size."""
         errors, due = self.errors(change), np.zeros(len(self._size))
         if self._noise is not None:
+            replicates = range(min(_ENOUGH_ROWS // self.count + 1, _MOST_NOISES))
             plus, minus = (
-                np.nan_to_num(self.errors(change, self._noisier(0, sign)) - errors)
+                np.vstack(
+                    [self.errors(change, self._noisier(k, sign)) - errors for k in replicates]
+                )
                 for sign in (1, -1)
             )
-            # Medians are rough where there are few rows, and so is the shift that noise causes.
-            margin = 1.5 + 6 * (self._overlap / self.count) ** 0.5
-            shift = np.quantile(np.abs(plus + minus), 0.75, axis=0)
-            due = margin * np.hypot(self.scale(np.vstack([plus, minus])), 2 * shift)
+            # With few rows, the errors' median and the noise's level are both rough.
+            margin = 1.5 + 10 * (self._overlap / self.count) ** 0.5
+            shift = np.quantile(np.nan_to_num(np.abs(plus + minus)), 0.75, axis=0)
+            due = margin * np.hypot(self.scale(np.nan_to_num(np.vstack([plus, minus]))), 2 * shift)
         return np.asarray(np.sqrt((self.scale(errors) ** 2 - due**2).clip(0)) / self._size)
 
 
