@@ -57,7 +57,7 @@ def _from_file(path: Path) -> Any:
     formats = registry().entries["networks"]
     with quiet_pandapower():
         # Other people's formats go first, as one may be a dialect of a bundled one.
-        for entry in reversed(formats.values()):
+        for entry in reversed(sorted(formats.values(), key=lambda entry: -entry.turn)):  # noqa: C413
             if (net := entry.make((pandapower.pandapowerNet, type(None)), path)) is not None:
                 return net
         if path.suffix.lower() == ".json":

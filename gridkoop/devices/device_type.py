@@ -70,6 +70,26 @@ class DeviceType:
             return {ID: s["id"], IQ: s["iq"]}
         return {VD: s["ed"] - s["r"] * ID + s["x"] * IQ, VQ: s["eq"] - s["r"] * IQ - s["x"] * ID}
 
+    def check_source(self) -> None:
+        """Refuse a source that the network's solution would get wrong."""
+        terminal = {port_symbol(name) for name in TERMINAL}
+        if self.role == "generator":
+            constants = set(map(sympy.Symbol, self.constants))
+            for name in ("r", "x"):
+                if moving := self.signals[name].free_symbols - constants:
+                    raise GridkoopError(
+                        f"its {name} depends on {_spelled(moving)}. It is a part of the network, "
+                        "and so must follow from the parameters alone."
+                    )
+        elif self.role == "converter":
+            terminal -= {VD, VQ, V}
+        for name in {"generator": ("ed", "eq"), "converter": ("id", "iq")}.get(self.role, ()):
+            if read := self.signals[name].free_symbols & terminal:
+                raise GridkoopError(
+                    f"its {name} depends on {_spelled(read)} with no lag, which the network's "
+                    "solution cannot follow. Put a drop in r and x, or add a short lag."
+                )
+
     @cached_property
     def inputs(self) -> list[str]:
         """The names of the tape's inputs."""
@@ -112,6 +132,10 @@ class DeviceType:
         expressions = [*self.derivatives.values(), *(signals[name] for name in self.outputs)]
         steady = list(map(sympy.Symbol, self.constants))
         return record(list(map(sympy.Symbol, self.inputs)), expressions, aliases, steady)
+
+
+def _spelled(symbols: set[sympy.Symbol]) -> str:
+    return listing(sorted(symbol.name.lstrip("@") for symbol in symbols))
 
 
 @contextmanager
@@ -168,6 +192,7 @@ class DeviceModel:
             given = self.device.diagram(d, self._symbols(values))
         with self._blamed():
             drawn = self._drawn(d, given)
+            drawn.check_source()
             drawn.tape  # noqa: B018 - a fault in it is the plugin's
         self._forms.append((flags, answers, drawn))
         return drawn

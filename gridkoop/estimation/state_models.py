@@ -66,7 +66,8 @@ class Relifted:
         self._steps = _STEP * np.maximum(extent.rms, 1e-3 * np.abs(koopman.space.centre))
         self._around = np.vstack([np.zeros(len(self._steps)), np.diag(self._steps)])
         self._stated, self._centre, n = process_noise, koopman.space.centre, len(self._steps)
-        self._terms = assemble(self.measurement_map.terms.tape, min(n + 1, 32))
+        terms = self.measurement_map.terms
+        self._terms = assemble(terms.tape, min(n + 1, 32)) if terms.compiled else terms.program
         self._matrix = np.ascontiguousarray(self.measurement_map.matrix)
         # Turning all angles alike changes nothing in a grid, but a fit knows that only roughly.
         self._common = np.eye(n) - koopman.space.relative(np.eye(n))

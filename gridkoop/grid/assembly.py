@@ -78,10 +78,16 @@ class Loads:
 
 
 def build_simulator(
-    plants: Sequence[Plant], loads: Loads, signals: Sequence[tuple[int, str]] | None = None
+    plants: Sequence[Plant],
+    loads: Loads,
+    signals: Sequence[tuple[int, str]] | None = None,
+    inputs: Sequence[tuple[int, str]] = (),
 ) -> Simulator:
-    """Return the simulator of the derivatives, or else of some (machine, signal)."""
-    return _Assembly(plants, loads).finish(signals)
+    """Return the simulator of the derivatives, or else of some (machine, signal).
+
+    The `inputs` (machine, set point) follow the states, and are added to those set points.
+    """
+    return _Assembly(plants, loads, inputs).finish(signals)
 
 
 def port_order(plants: Sequence[Plant], loads: int) -> IntArray:
@@ -94,10 +100,12 @@ def port_order(plants: Sequence[Plant], loads: int) -> IntArray:
 
 
 class _Assembly:
-    def __init__(self, plants: Sequence[Plant], loads: Loads) -> None:
+    def __init__(
+        self, plants: Sequence[Plant], loads: Loads, inputs: Sequence[tuple[int, str]]
+    ) -> None:
         self._plants, self._loads, self._layout = plants, loads, state_layout(plants)
         self._assembler, self._order = (
-            Assembler(len(self._layout)),
+            Assembler(len(self._layout) + len(inputs)),
             port_order(plants, len(loads.voltage)),
         )
         self._members: dict[DeviceType, list[int]] = defaultdict(list)
@@ -106,12 +114,27 @@ class _Assembly:
             for device in plant.plant_type.devices:
                 self._position[index, device] = len(self._members[device])
                 self._members[device].append(index)
+        self._inputs = {key: place for place, key in enumerate(inputs, len(self._layout))}
+        self._zero = self._assembler.constant([0.0]) if inputs else 0
+        # Where each set point's own value is stored, and where it is read with any input added.
+        self._stored: dict[tuple[int, str], int] = {}
         self._held: dict[tuple[int, str], int] = {}
         for name in dict.fromkeys(name for plant in plants for name in plant.plant_type.held):
             owners = [i for i, plant in enumerate(plants) if name in plant.plant_type.held]
             first = self._assembler.constant([plants[i].values[name] for i in owners])
-            self._held |= {(i, name): first + k for k, i in enumerate(owners)}
+            self._set_points(name, owners, first)
         self._runs = {device: self._started(device) for device in self._members}
+
+    def _set_points(self, name: str, owners: Sequence[int], first: int) -> int:
+        """Note the set points that are stored from `first` on, and return where they are read."""
+        keys, assembler = [(i, name) for i in owners], self._assembler
+        self._stored |= {key: first + k for k, key in enumerate(keys)}
+        if self._inputs.keys() & keys:
+            added = assembler.gather([self._inputs.get(key, self._zero) for key in keys])
+            stored, first = first, assembler.scratch(len(keys), fresh=True)
+            assembler.step("add", first, stored, added, len(keys), once=False)
+        self._held |= {key: first + k for k, key in enumerate(keys)}
+        return first
 
     def _together(self, addresses: Sequence[int]) -> int:
         contiguous = list(addresses) == list(range(addresses[0], addresses[0] + len(addresses)))
@@ -124,11 +147,9 @@ class _Assembly:
             run.bind(slot, self._together([self._layout[i, name] for i in members]))
         for slot, name in enumerate(device.constants, len(device.derivatives)):
             address = self._assembler.constant([self._plants[i].values[name] for i in members])
-            run.bind(slot, address, steady=True)
-            for k, i in enumerate(
-                members if device.exact and name not in (*device.parameters, "ws") else ()
-            ):
-                self._held[i, name] = address + k
+            is_set_point = device.exact and name not in (*device.parameters, "ws")
+            read = self._set_points(name, members, address) if is_set_point else address
+            run.bind(slot, read, steady=read == address)
         for name in device.ports:  # those that no device gives are known before the network is
             if all((i, name) in self._held for i in members):
                 run.bind(
@@ -194,7 +215,7 @@ class _Assembly:
                     places = [self._signal(i, name, known) for i in self._members[device]]
                     self._runs[device].bind(device.inputs.index(f"@{name}"), self._together(places))
         if signals is None:
-            addresses = [0] * len(self._layout)
+            addresses = [self._zero] * (len(self._layout) + len(self._inputs))
             for device, run in self._runs.items():
                 for name, first in zip(
                     device.derivatives, run.outputs(range(len(device.derivatives))), strict=True
@@ -208,5 +229,5 @@ class _Assembly:
             opcodes.GATHER, assembler.reserve(len(addresses)), table, 0, len(addresses)
         )
         return Simulator(
-            assembler.finish(result, len(addresses)), self._order, line, given, table, self._held
+            assembler.finish(result, len(addresses)), self._order, line, given, table, self._stored
         )

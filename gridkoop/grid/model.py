@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import sympy
@@ -28,7 +29,7 @@ from gridkoop.support.errors import GridkoopError, listing, unknown, within_limi
 from gridkoop.system.calculus import find_equilibrium
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
-from gridkoop.system.recorder import Recorder
+from gridkoop.system.recorder import Recorder, matching
 from gridkoop.system.uncertainty import Uncertainty
 from gridkoop.system.variation import Variation
 
@@ -45,6 +46,10 @@ class GridModel(Model):
     """Plants on a network."""
 
     is_grid, separation_limit = True, math.pi
+    #: The (machine, set point) of each input.
+    _set_points: tuple[tuple[int, str], ...] = ()
+    #: Of a `driven` model, the one with its inputs at rest.
+    _resting: GridModel
 
     def __init__(self, grid: Grid, name: str, channels: Sequence[str] = CHANNELS) -> None:
         self.grid, self.name, self.channels = grid, name, tuple(channels)
@@ -150,6 +155,9 @@ class GridModel(Model):
 
     @cached_property
     def _equilibrium(self) -> tuple[FloatArray, bool]:
+        if self.held_inputs:
+            centre, converged = self._resting._equilibrium
+            return np.pad(centre, (0, self.held_inputs)), converged
         if self.switching == Switching():
             return self._start, True
         # With no infinite bus the grid settles at another speed, and with no damping it keeps
@@ -188,7 +196,37 @@ class GridModel(Model):
             )
             for p in self.machines
         ]
-        return self.connected(build_simulator(plants, self.grid.responsive_loads)), 50 * self._nudge
+        return self.connected(self.simulator_of(plants)), 50 * self._nudge
+
+    def simulator_of(
+        self, plants: Sequence[Plant], signals: Sequence[tuple[int, str]] | None = None
+    ) -> Simulator:
+        inputs = self._set_points if self.held_inputs else ()
+        return build_simulator(plants, self.grid.responsive_loads, signals, inputs)
+
+    def with_inputs(self, names: Sequence[str]) -> GridModel:
+        known = {
+            self.named(name, i): (i, name)
+            for i, plant in enumerate(self.machines)
+            for name in plant.plant_type.set_points
+        }
+        chosen = matching(names, known, "set point")
+        places = tuple(known[name] for name in chosen)
+        return self._changed(inputs=dict.fromkeys(chosen, 0.0), _set_points=places)
+
+    @cached_property
+    def driven(self) -> Self:
+        if not (count := len(self.inputs)):
+            return self
+        other = self._changed(
+            _states=(*self._states, *map(sympy.Symbol, self.inputs)),
+            _resting=self,
+            units=self.units + ("pu",) * count,
+            inputs={},
+            held_inputs=count,
+        )
+        other._simulator = other.simulator_of(self.machines)
+        return other
 
     def _other_spread(self, angle: float) -> float:
         return angle / 10
@@ -204,7 +242,7 @@ class GridModel(Model):
             plants[i] = replace(
                 plants[i], values=plants[i].values | {name: plants[i].values[name] + change}
             )
-        return Symbolic(plants, self._states)
+        return Symbolic(plants, self._states, self._set_points * bool(self.held_inputs))
 
     def _written(self, couplings: int | None, generic: bool) -> dict[sympy.Symbol, sympy.Expr]:
         if not self.is_explicit:
@@ -214,7 +252,8 @@ class GridModel(Model):
             )
         kept = coupled_pairs(self.reduced, couplings)
         derivatives = self._symbolic().equations(self.reduced, kept, generic)
-        return derivatives | {self._states[k]: sympy.S.Zero for k in self.frozen}
+        still = [*self.frozen, *range(len(self._layout), len(self._states))]
+        return derivatives | {self._states[k]: sympy.S.Zero for k in still}
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         return self._written(couplings, generic=False)
@@ -233,11 +272,8 @@ class GridModel(Model):
         return Structure(self._written(couplings, generic=True), tuple(notes))
 
     def variation(self) -> Variation:
-        if self.is_detailed or not self.is_explicit:
-            raise GridkoopError(
-                "A whole-grid model cannot be reconciled with the detailed plants or loads of "
-                f"{self.name}. Learn with lie-plants."
-            )
+        if self.is_detailed or not self.is_explicit:  # such a case is taken as it is
+            return Variation([], np.zeros(0), np.zeros(0), lambda model, change: model)
         varied = VariedGrid(self.grid, self.machines)
 
         def applied(model: GridModel, change: FloatArray) -> GridModel:
@@ -302,7 +338,9 @@ class GridModel(Model):
                 p.plant_type.name,
                 p.site.rating_mva,
                 p.site.power,
-                [p.values[name] for name in p.plant_type.parameters],
+                [p.values[name] for name in p.plant_type.parameters]
+                # The coefficients of regressed plants.
+                + [value for name, value in p.values.items() if " by " in name],
             )
             for p in self.machines
         ]
@@ -346,9 +384,12 @@ class GridModel(Model):
             if parameter.continuous
         }
 
+    def with_plants(self, plants: Sequence[Plant]) -> GridModel:
+        """Return this model with other plants at rest, which have the same states."""
+        return self._on(self.grid.with_plants(plants))._changed(uncertainty=None)
+
     def sampled(self, values: Mapping[str, float]) -> GridModel:
-        rested = self._retuned(values, same_form=True)[0]
-        return self._on(self.grid.with_plants(rested))._changed(uncertainty=None)
+        return self.with_plants(self._retuned(values, same_form=True)[0])
 
     def stating(
         self,
@@ -399,6 +440,8 @@ class GridModel(Model):
         other = GridModel(grid, self.name, self.channels)
         return other._changed(
             scenario=self.scenario,
+            inputs=self.inputs,
+            _set_points=self._set_points,
             switching=self.switching,
             notes=self.notes,
             uncertainty=replace(self.uncertainty, values=left)
@@ -455,7 +498,7 @@ class GridModel(Model):
         )
 
     def recorder(self, patterns: Sequence[str]) -> Recorder:
-        return GridRecorder(self.grid, self.state_names, self.named, patterns)
+        return GridRecorder(self.grid, self.state_names, self.named, patterns, self.simulator_of)
 
     def outputs(self, x: FloatArray) -> FloatArray:
         voltage, current = self.terminals(x)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.grid.assembly import build_simulator
+from gridkoop.grid.assembly import Simulator
 from gridkoop.grid.grid import Grid
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import listing
@@ -22,6 +22,7 @@ class GridRecorder(Recorder):
         states: Sequence[str],
         named: Callable[[str, int], str],
         patterns: Sequence[str],
+        simulator_of: Callable[..., Simulator],
     ) -> None:
         buses = {
             f"{part}_{grid.topology.labels[bus]}": node
@@ -46,9 +47,7 @@ class GridRecorder(Recorder):
         self._in_plants = [k for k, name in enumerate(self.names) if name not in buses]
         wanted = [signals[self.names[k]] for k in self._in_plants]
         self._bases = [grid.plants[i].size if name in _POWERS else 1.0 for i, name in wanted]
-        self._simulator = (
-            build_simulator(grid.plants, grid.responsive_loads, wanted) if wanted else None
-        )
+        self._simulator = simulator_of(grid.plants, wanted) if wanted else None
 
     def values(self, stage: Any, x: FloatArray) -> FloatArray:
         values = np.empty((len(x), len(self.names)))

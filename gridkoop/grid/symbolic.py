@@ -61,13 +61,21 @@ def _internal(plant: Plant) -> list[sympy.Expr]:
 class Symbolic:
     """The machines' own equations, with the network's currents written in."""
 
-    def __init__(self, plants: Sequence[Plant], states: Sequence[sympy.Symbol]) -> None:
+    def __init__(
+        self,
+        plants: Sequence[Plant],
+        states: Sequence[sympy.Symbol],
+        inputs: Sequence[tuple[int, str]] = (),
+    ) -> None:
         self._plants, self._layout, self._states = plants, state_layout(plants), states
         self._bindings = []
         for i, plant in enumerate(plants):
             kind = plant.plant_type
             binding = {name: states[self._layout[i, name]] for name in kind.states}
             binding |= {name: sympy.Float(plant.values[name]) for name in kind.constants}
+            for symbol, (owner, name) in zip(states[len(self._layout) :], inputs, strict=True):
+                if owner == i:
+                    binding[name] += symbol
             self._bindings.append({sympy.Symbol(name): value for name, value in binding.items()})
         self._angles = states[: len(plants)]
         self._voltages = [

@@ -124,11 +124,12 @@ def reconcile(model: Model, after: Model, motion: Motion) -> Reconciled:
             "apart. The fault-on motion rests on that guess; correct the case."
         )
     if (unexplained := mismatch.unexplained(best.change)) > _MOST_UNEXPLAINED:
+        fitted_too = "with its machines, operating point and network fitted"
+        how = fitted_too if variation.names else "as it is"
         messages.append(
-            f"The case cannot explain the data: with its machines, operating point and network "
-            f"fitted, {min(unexplained, 9.99):.1%} of the learned derivatives is left beyond "
-            "noise. The fault-on motion comes from the case, and may be wrong by more than the "
-            "interval."
+            f"The case cannot explain the data: {how}, {min(unexplained, 9.99):.1%} of the learned "
+            "derivatives is left beyond noise. The fault-on motion comes from the case, and may "
+            "be wrong by more than the interval."
         )
     changes = best.change[None]
     if count := len(mismatch.gaps):

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import import_module
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from gridkoop.compiled.program import Program, assemble
+from gridkoop.compiled.program import assemble
 from gridkoop.compiled.tape import Tape, record
 from gridkoop.koopman.signals import Signals
 from gridkoop.koopman.state_space import StateSpace
@@ -21,7 +21,7 @@ from gridkoop.lifting.expressions import as_expression
 from gridkoop.lifting.lifted import lift, span_of
 from gridkoop.lifting.observables import MAX_OBSERVABLES
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, whole, within_limit
+from gridkoop.support.errors import GridkoopError, PluginError, whole, within_limit
 from gridkoop.support.public import public
 from gridkoop.support.registry import registry
 from gridkoop.system.capabilities import Measurable
@@ -41,7 +41,7 @@ def no_measurement_terms() -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dictionary:
-    """Observables g(x). Build one with `from_expressions`, `from_lifting` or `from_delays`.
+    """Observables g(x). Build one with `from_function`, `from_expressions` or `from_lifting`.
 
     Called on states of shape (n,) or (samples, n), it returns shape (N,) or (samples, N).
 
@@ -73,6 +73,36 @@ class Dictionary:
     name: str = "custom"
     #: Gives the functions that span what a PMU measures, and which of them each channel has.
     measurement_terms: Callable[[], MeasurementTerms | None] = no_measurement_terms
+    #: Whether the `tape` holds the observables.
+    compiled: ClassVar[bool] = True
+
+    @staticmethod
+    @public
+    def from_function(model: Variables, f: Any, names: Sequence[str] | None = None) -> Dictionary:
+        """Return the dictionary of a function of arrays, or of a transformer.
+
+        Parameters
+        ----------
+        model : Model
+            The system.
+        f : callable, or object with fit and transform
+            From states (samples, n), with any inputs as further columns, to observables
+            (samples, N). `fit` fits a copy of a transformer to the training states.
+        names : sequence of str, optional
+            By default g1, g2 and so on.
+
+        Returns
+        -------
+        Dictionary
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> import numpy as np
+        >>> len(gk.Dictionary.from_function(gk.load_case("smib"), lambda x: np.c_[x, np.sin(x)]))
+        4
+        """
+        return _of_function(_driven(model), f, names)
 
     @staticmethod
     @public
@@ -165,8 +195,8 @@ class Dictionary:
     def from_plants(model: Model) -> Dictionary:
         """Return the terms of each device's lifted equations, with its terminal as input.
 
-        With these, `fit` estimates the parameters of the case's equations. It does not regress
-        on the terms.
+        With ``generator``, `fit` estimates the parameters of the case's equations, and does not
+        evaluate these. Any other estimator regresses on them.
 
         Parameters
         ----------
@@ -231,6 +261,10 @@ class Dictionary:
         carriers = np.array([[i, 1.0, 0.0] for i in range(count)])
         return Dictionary(stacked, tape, names, carriers, delays=delays)
 
+    def fitted_on(self, x: FloatArray) -> Dictionary:
+        """Return the dictionary for the training states `x`."""
+        return self
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -273,8 +307,19 @@ class Dictionary:
         return values
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> Callable[[FloatArray], FloatArray]:
         return assemble(self.tape, _LANES if len(self.tape.steps) < 100_000 else 4)
+
+
+def _of_function(
+    model: Variables, source: Any, names: Sequence[str] | None, *origin: Any
+) -> Dictionary:
+    # That subclass is built on this class, so it is loaded by name.
+    functions = import_module("gridkoop.koopman.functions")
+    made: Dictionary = functions.FunctionDictionary.of(
+        StateSpace.of(model), source, names, functions.Origin(*origin) if origin else None
+    )
+    return replace(made, measurement_terms=partial(_measurement_terms, model))
 
 
 def _driven(model: Variables) -> Variables:
@@ -363,6 +408,17 @@ def dictionary(name: str, model: Variables | Trajectory, **options: Any) -> Dict
         variables: Variables = Signals.of(model, () if own else options.pop("inputs", ()))
     else:
         variables = _driven(model)
-    made: Dictionary = entry.make(Dictionary, variables, **(stated | options))
+    made = entry.make(object, variables, **(stated | options))
+    origin = entry.name, entry.plugin, stated | options
+    if isinstance(made, Dictionary) and not made.compiled:
+        made = _of_function(variables, vars(made)["source"], made.names, *origin)
+    elif (callable(made) and not isinstance(made, Dictionary | type)) or hasattr(made, "transform"):
+        made = _of_function(variables, made, None, *origin)
+    elif not isinstance(made, Dictionary):
+        raise PluginError(
+            f"The dictionary '{entry.name}' of plugin '{entry.plugin}' returned "
+            f"{type(made).__name__}, not Dictionary, a function or a transformer."
+        )
+    assert isinstance(made, Dictionary)
     chosen = ",".join(f"{key}={value}" for key, value in (stated | options).items())
     return replace(made, name=f"{entry.name}:{chosen}" if chosen else entry.name)

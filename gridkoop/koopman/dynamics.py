@@ -16,6 +16,7 @@ from gridkoop.system.calculus import jacobian, typical_size
 from gridkoop.system.inputs import steady_segments
 
 _STAGE_STEP = 2.0  # sampling steps that one Runge-Kutta step of `advance` may span
+_VERDICT_STEP = 0.3  # times the fastest mode's time constant: a verdict needs fewer digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,8 @@ class Dynamics:
         """Return where each of `points` is after `seconds`, which need not be whole steps."""
         if self.continuous:
             count = max(1, math.ceil(seconds / self._stage - 1e-6))
-            h = seconds / count
             for _ in range(count):
-                a = self(points)
-                b = self(points + h / 2 * a)
-                c = self(points + h / 2 * b)
-                points = points + h / 6 * (a + 2 * (b + c) + self(points + h * c))
+                points = self._runge_kutta(points, seconds / count)
             return points
         count, weights = _iterates(seconds / self.dt)
         path = [points]
@@ -82,19 +79,64 @@ class Dynamics:
     def _iterate(self, x0: FloatArray, samples: int, bound: float) -> FloatArray:
         out = np.full((samples, len(x0)), np.nan)
         out[0] = x0
+        if not self.dictionary.compiled:
+            return self._stepped(x0, self.dt * np.arange(samples), bound)
         kernels.iterate(
             *self.program.start(), self.program.result, out, self.dictionary.space.centre, bound
         )
         return out
 
+    def _stepped(self, x0: FloatArray, times: FloatArray, bound: float) -> FloatArray:
+        """Do what `run` does for a dictionary that the kernels cannot evaluate."""
+        out, centre = np.full((len(times), len(x0)), np.nan), self.dictionary.space.centre
+        out[0] = x0
+        with np.errstate(all="ignore"):
+            for row, seconds in enumerate(np.diff(times).tolist(), 1):
+                x = self.advance(out[row - 1 : row], seconds)[0]
+                if not np.abs(x - centre).max() <= bound:
+                    break
+                out[row] = x
+        return out
+
+    def _side_by_side(
+        self, starts: FloatArray, seconds: FloatArray, watch: Watch, limit: float
+    ) -> list[Flow]:
+        """Do what `follow` does for such a dictionary, with all runs in each call of it."""
+        h = (
+            max(self._stage, min(_VERDICT_STEP / self._fastest, 0.05))
+            if self.continuous
+            else self.dt
+        )
+        x, ends, busy = starts.copy(), dict[int, tuple[float, bool]](), np.arange(len(starts))
+        for count in range(1, math.ceil(seconds.max() / h - 1e-6) + 1):
+            with np.errstate(all="ignore"):
+                moved = self._runge_kutta(x[busy], h) if self.continuous else self(x[busy])
+                failed = ~(np.abs(moved - self.dictionary.space.centre).max(axis=1) <= self.bound)
+                lost = watch(moved) > limit
+            x[busy[lost | ~failed]] = moved[lost | ~failed]
+            for k in np.flatnonzero(failed | lost):
+                ends[busy[k]] = count * h, not lost[k]
+            if not (busy := busy[~(failed | lost) & (seconds[busy] > count * h)]).size:
+                break
+        return [Flow(last[None], last, *ends.get(k, (None, False))) for k, last in enumerate(x)]
+
+    def _runge_kutta(self, points: FloatArray, h: float) -> FloatArray:
+        a = self(points)
+        b = self(points + h / 2 * a)
+        c = self(points + h / 2 * b)
+        return points + h / 6 * (a + 2 * (b + c) + self(points + h * c))
+
+    @cached_property
+    def _fastest(self) -> float:
+        """The size of the fastest mode at the centre, in 1/s."""
+        centre = self.dictionary.space.centre
+        matrix = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
+        return float(np.abs(np.linalg.eigvals(matrix)).max() + 1e-12)
+
     @cached_property
     def _stage(self) -> float:
         """A step that is short against the fastest mode at the centre."""
-        centre = self.dictionary.space.centre
-        matrix = np.nan_to_num(jacobian(self, centre, typical_size(centre)))
-        return float(
-            min(_STAGE_STEP * self.dt, 0.1 / (np.abs(np.linalg.eigvals(matrix)).max() + 1e-12))
-        )
+        return min(_STAGE_STEP * self.dt, 0.1 / self._fastest)
 
     def bound_from(self, x0: FloatArray) -> float:
         """Return `bound`, widened for a run that starts far out."""
@@ -112,6 +154,8 @@ class Dynamics:
     def run(self, x0: FloatArray, times: FloatArray) -> FloatArray:
         """Return the states at `times`, NaN from where they diverge. A map needs steps of `dt`."""
         centre, bound = self.dictionary.space.centre, self.bound_from(x0)
+        if self.continuous and not self.dictionary.compiled:
+            return self._stepped(x0, times, bound)
         if self.continuous:
             watch = Watch(np.arange(len(x0)), centre, (0.0,))
             return integrate(self.program, x0, times, scale=self._scale, watch=watch, limit=bound).x
@@ -130,6 +174,8 @@ class Dynamics:
         until_loss: bool = False,
     ) -> list[Flow]:
         """Go on for `seconds`, or until the motion diverges or the separation passes `limit`."""
+        if not self.dictionary.compiled:
+            return self._side_by_side(starts, np.broadcast_to(seconds, len(starts)), watch, limit)
         if self.continuous:
             return follow(
                 self.program, starts, seconds, self._scale, watch, limit, until_loss=until_loss

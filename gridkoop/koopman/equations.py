@@ -90,7 +90,12 @@ def learned_equations(
         matrix /= dynamics.dt
     shares = np.abs(matrix) * np.append(np.abs(dictionary.values(points)).max(axis=0), 1.0)
     used = shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True)
-    factors = _factors(dictionary, np.flatnonzero(used[:, :-1].any(axis=0)).tolist(), points)
+    wanted = np.flatnonzero(used[:, :-1].any(axis=0)).tolist()
+    factors = (
+        _factors(dictionary, wanted, points)
+        if dictionary.compiled
+        else {j: _bracketed(dictionary.names[j]) for j in wanted}
+    )
     factors[len(dictionary)] = "1"
     return {
         name: weighted_sum(

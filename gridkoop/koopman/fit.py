@@ -11,7 +11,7 @@ from gridkoop.koopman.components import FittedComponents, readout
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.fitting.regression import Regression
-from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField
+from gridkoop.koopman.fitting.training import Operator, TrainingData, VectorField, estimate
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.model import KoopmanModel
 from gridkoop.koopman.plants.dictionary import PlantDictionary
@@ -26,7 +26,7 @@ from gridkoop.support.parallel import one_thread
 from gridkoop.support.public import public
 from gridkoop.support.registry import Entry, registry
 from gridkoop.system.runs import usable_runs
-from gridkoop.system.trajectory import Trajectory, as_numbers
+from gridkoop.system.trajectory import Trajectory
 
 _WIDE = 1_000
 _WORST_CONDITION = 1e10
@@ -37,7 +37,7 @@ _MOST_GROWTH = 10.0  # of the operator's fastest mode, over the length of one ru
 def fit(
     data: Trajectory | Iterable[Trajectory],
     dictionary: Dictionary,
-    estimator: str = "edmd",
+    estimator: str | None = None,
     *,
     measurements: Trajectory | Iterable[Trajectory] | None = None,
     **options: Any,
@@ -51,9 +51,9 @@ def fit(
         run counts from its last event on, and brings its own PMU measurements.
     dictionary : Dictionary
         The observables.
-    estimator : str
+    estimator : str, optional
         ``"edmd"``, ``"generator"`` (for noisy data), ``"ridge"``, ``"tls"``, ``"hankel"``, or a
-        plugin's.
+        plugin's. The default is edmd, and for ``lie-plants`` generator.
     measurements : Trajectory or iterable of Trajectory, optional
         For each recorded run, what PMUs saw at its time stamps. A `KalmanFilter` needs them, and
         so does ``lie-plants`` unless the runs hold the phasors themselves.
@@ -77,12 +77,17 @@ def fit(
         raise GridkoopError(
             f"fit needs a Dictionary, such as dictionary('lie', model), not {dictionary!r}."
         )
-    entry, stated = registry().find("estimators", estimator)
+    default = "generator" if isinstance(dictionary, PlantDictionary) else "edmd"
+    entry, stated = registry().find("estimators", default if estimator is None else estimator)
     if isinstance(dictionary, PlantDictionary):
-        return fit_plants(data, dictionary, entry.name, measurements, stated | options)
-    runs = usable_runs(data, dictionary.signals, measurements, dictionary)
-    with one_thread(len(dictionary) < _WIDE):
-        return _fitted(TrainingData(runs, dictionary), entry, stated | options)
+        return fit_plants(data, dictionary, entry, measurements, stated | options)
+    training = TrainingData(
+        usable_runs(data, dictionary.signals, measurements, dictionary), dictionary
+    )
+    if not dictionary.compiled:
+        training.dictionary = dictionary.fitted_on(np.concatenate([run.x for run in training.kept]))
+    with one_thread(len(training.dictionary) < _WIDE):
+        return _fitted(training, entry, stated | options)
 
 
 def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> KoopmanModel:
@@ -124,20 +129,6 @@ def _fitted(training: TrainingData, entry: Entry, options: dict[str, Any]) -> Ko
     )
     model.summary = replace(summary, warnings=tuple(map(warn, (*summary.warnings, *fit_warnings))))
     return model
-
-
-def estimate(entry: Entry, data: TrainingData, options: dict[str, Any]) -> Operator | VectorField:
-    """Run an estimator, and hold it to the shape of what it must return."""
-    result: Operator | VectorField = entry.make((Operator, VectorField), data, **options)
-    rows = len(data.dictionary if isinstance(result, Operator) else data.dictionary.space.names)
-    owner = f"The estimator '{entry.name}' of plugin '{entry.plugin}'"
-    matrix = as_numbers(result.matrix, f"{owner} returned a matrix whose entries")
-    if matrix.shape != (rows, len(data.dictionary)) or not np.isfinite(matrix).all():
-        raise GridkoopError(
-            f"{owner} must return a finite matrix of shape {rows, len(data.dictionary)}; "
-            f"its matrix has shape {matrix.shape}."
-        )
-    return replace(result, matrix=matrix)
 
 
 def _summary(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from gridkoop.koopman.dynamics import Dynamics
 from gridkoop.koopman.equations import learned_equations
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.linearisation import learned_jacobian
+from gridkoop.koopman.scoring import relative_error
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty import warnings as trust
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
@@ -27,8 +28,11 @@ from gridkoop.support.display import Plottable
 from gridkoop.support.errors import GridkoopError, positive, unknown, warn
 from gridkoop.support.files import PathLike
 from gridkoop.support.public import public
+from gridkoop.system.calculus import jacobian
+from gridkoop.system.control import linear_system
 from gridkoop.system.inputs import Inputs, input_values
 from gridkoop.system.modes import eigenvalue_table, mode_table
+from gridkoop.system.runs import usable_runs
 from gridkoop.system.states import as_start, as_states
 from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
 from gridkoop.system.uncertainty import half_width
@@ -372,6 +376,81 @@ class KoopmanModel(Plottable):
             upper=upper,
             warnings=tuple(map(warn, messages)),
         )
+
+    @public
+    def score(self, runs: Trajectory | Iterable[Trajectory], method: str = "relift") -> float:
+        """Return the relative error of predicting each whole run from its start.
+
+        Parameters
+        ----------
+        runs : Trajectory or iterable of Trajectory
+            Runs that it was not fitted on. A simulated one counts from its last event on.
+        method : {"relift", "linear"}
+            As in `predict`.
+
+        Returns
+        -------
+        float
+            Each state's rms error over its rms deviation, as an rms over the states. Less is
+            better: predicting no motion scores 1, and a prediction that diverges scores infinity.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib")
+        >>> koopman = gk.fit(gk.sample(model, runs=10), gk.dictionary("lie", model), "generator")
+        >>> koopman.score(gk.sample(model, runs=3, seed=1)) < 1e-4
+        True
+        """
+        signals = [*self.state_names, *self.inputs]
+        usable = list(usable_runs(runs, signals))
+        for other in {run.topology for run in usable} - {None, self.space.topology}:
+            raise GridkoopError(
+                f"A run ends on the topology {other}, and the model is of {self.space.topology}."
+            )
+        return relative_error(
+            usable,
+            self.space.part(signals),
+            self.dictionary.delays,
+            lambda x0, seconds, inputs: self.predict(x0, seconds, method, inputs=inputs),
+        )
+
+    @public
+    def state_space(self) -> Any:
+        """Return the lifted linear model, z⁺ = A·z + B·u and y = C·z, for a model with inputs.
+
+        z, u and y are the observables, the inputs and the states, each less its value at the
+        equilibrium. An observable in which an input acts nonlinearly is linearised in that input.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+            With ``A``, ``B``, ``C``, ``D``, ``dt``, ``input_names``, ``output_names``, and
+            ``lift(x)``, which gives z for a start as `predict` takes it.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> model = gk.load_case("smib").with_inputs(["pm"])
+        >>> gk.fit(gk.sample(model), gk.dictionary("linear", model)).state_space().B.shape
+        (2, 1)
+        """
+        linear, lifted, centre = self.linear, self.dictionary.values, self.space.centre
+        first, rest = len(centre) - len(self.inputs), lifted(centre[None])[0]
+        probes = self.extent.anchors.copy()
+        probes[:, first:] = centre[first:]
+        kept = np.ptp(lifted(probes), axis=0) > 0  # the others are constants and inputs
+        driven = jacobian(lifted, centre, self.extent.rms)[:, first:]
+        system = linear_system(
+            linear.matrix[np.ix_(kept, kept)],
+            (linear.matrix @ driven - driven)[kept],
+            linear.readout[: len(self.state_names), :-1][:, kept],
+            self.dt,
+            list(self.inputs),
+            self.state_names,
+        )
+        system.lift = lambda x: (lifted(self._start(x)[None])[0] - rest)[kept]
+        return system
 
     def _control(self, held: FloatArray) -> Callable[[int, FloatArray], FloatArray] | None:
         n = len(self.space.names) - len(self.inputs)

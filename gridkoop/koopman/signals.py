@@ -36,6 +36,16 @@ class Signals(Variables):
         names = [*(name for name in recording.names if name not in inputs), *inputs]
         return Signals(names).about(np.zeros(len(names)), len(inputs))
 
+    @staticmethod
+    def like(space: StateSpace) -> "Signals":
+        """Return the signals of a saved model, whose centre stands for the equilibrium."""
+        return Signals(space.names, space)._changed(
+            name=space.case,
+            units=space.units,
+            held_inputs=space.inputs,
+            _equilibrium=(space.centre, True),
+        )
+
     def about(self, centre: FloatArray, inputs: int) -> "Signals":
         """Return these signals with a `centre`, and with the last few as `inputs`."""
         return self._changed(_centre=centre, held_inputs=inputs)

@@ -5,7 +5,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,8 @@ from gridkoop.compiled.tape import Tape
 from gridkoop.koopman.components import StoredComponents
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.dynamics import Dynamics
+from gridkoop.koopman.function_storage import packed, unpacked
+from gridkoop.koopman.functions import FunctionDictionary
 from gridkoop.koopman.linear import LinearModel
 from gridkoop.koopman.measurement_map import MeasurementMap
 from gridkoop.koopman.state_space import StateSpace
@@ -24,7 +26,7 @@ from gridkoop.support.errors import GridkoopError, within_limit
 from gridkoop.support.files import PathLike, existing_file, write_atomically
 from gridkoop.support.registry import registry
 
-FORMAT = 3
+FORMAT = 4
 MAX_BYTES = 4_000_000_000
 _KIND = "gridkoop model"
 Built = TypeVar("Built")
@@ -81,7 +83,7 @@ def write(
 ) -> None:
     dictionary = dynamics.dictionary
     header = common_header(dictionary, summary) | {
-        "tape": _tape_entry(dictionary.tape),
+        "tape": _tape_entry(dictionary),
         "motion": {"continuous": dynamics.continuous, "dt": dynamics.dt, "bound": dynamics.bound},
         "misfit_seconds": stored.misfit.seconds,
     }
@@ -112,7 +114,7 @@ def write(
         if measurement_map := stored.maps[relifted]:
             header[key] = {
                 "names": measurement_map.names,
-                "tape": _tape_entry(measurement_map.terms.tape),
+                "tape": _tape_entry(measurement_map.terms),
             }
             arrays |= {
                 f"{key}_matrix": measurement_map.matrix,
@@ -123,6 +125,9 @@ def write(
             )
     # A model is written in the oldest format that can hold it, for earlier releases to open.
     version = 1 if not dictionary.space.inputs else 3 if dictionary.delays else 2
+    if isinstance(dictionary, FunctionDictionary):
+        header["function"], own = packed(dictionary, extent.anchors)
+        version, arrays = 4, arrays | own
     write_archive(path, version, header, arrays)
 
 
@@ -138,8 +143,10 @@ def write_archive(
     write_atomically(path, buffer.getvalue())
 
 
-def _tape_entry(tape: Tape) -> dict[str, Any]:
-    return {"inputs": tape.inputs, "steps": tape.steps, "outputs": tape.outputs}
+def _tape_entry(dictionary: Dictionary) -> dict[str, Any] | None:
+    tape = dictionary.tape
+    entry = {"inputs": tape.inputs, "steps": tape.steps, "outputs": tape.outputs}
+    return entry if dictionary.compiled else None
 
 
 def read(path: PathLike, build: Callable[["Reader"], Built]) -> Built:
@@ -230,14 +237,14 @@ class Reader:
             range(self._n).index(data.get("inputs", 0)),
         )
 
-    def _measurement_map(self, key: str, space: StateSpace) -> MeasurementMap | None:
+    def _measurement_map(self, key: str, terms: Dictionary) -> MeasurementMap | None:
         if key not in self.header:
             return None
-        names, tape = (
-            tuple(map(str, self.header[key]["names"])),
-            self._tape(self.header[key]["tape"]),
-        )
-        terms = Dictionary(space, tape, [f"term {k}" for k in range(len(tape.outputs))], None)
+        names = tuple(map(str, self.header[key]["names"]))
+        if terms.compiled or self.header[key]["tape"]:
+            tape = self._tape(self.header[key]["tape"])
+            labels = [f"term {k}" for k in range(len(tape.outputs))]
+            terms = Dictionary(terms.space, tape, labels, None)
         return MeasurementMap(
             names,
             terms,
@@ -253,16 +260,25 @@ class Reader:
         carriers = self.array("carriers", n, 3) if self._has("carriers") else None
         entry = header["dictionary"]
         structure = entry["structure"] and [list(map(int, own)) for own in entry["structure"]]
-        dictionary = Dictionary(
-            space,
-            self._tape(header["tape"]),
-            list(map(str, entry["names"])),
-            carriers,
-            structure,
-            int(entry["delays"]),
-            str(entry["name"]),
+        names, settings = list(map(str, entry["names"])), header["motion"]
+        if "function" in header:
+            shapes = {"function_states": (None, n), "function_values": (None, len(names))}
+            dictionary: Dictionary = unpacked(
+                header["function"],
+                lambda key: self.array(key, *shapes.get(key, [None])),
+                space,
+                names,
+            )
+        else:
+            dictionary = Dictionary(space, self._tape(header["tape"]), names, None)
+        dictionary = replace(
+            dictionary,
+            carriers=carriers,
+            structure=structure,
+            delays=int(entry["delays"]),
+            name=str(entry["name"]),
         )
-        size, settings = len(dictionary.tape.outputs), header["motion"]
+        size = len(dictionary.tape.outputs if dictionary.compiled else names)
         if (
             len(dictionary) != size
             or n % (dictionary.delays + 1)
@@ -290,7 +306,9 @@ class Reader:
             readout = self.array("linear_readout", n, size + 1)
             linear = LinearModel(matrix, readout, dynamics.dt, factor, projected, leftover)
         errors = [self.array(f"misfit_{key}", n) for key in ("error", "expected", "moved")]
-        maps = {relifted: self._measurement_map(key, space) for relifted, key in _SENSORS.items()}
+        maps = {
+            relifted: self._measurement_map(key, dictionary) for relifted, key in _SENSORS.items()
+        }
         rms, largest, noise = (
             self.array(f"extent_{key}", n) for key in ("rms", "largest", "noise")
         )

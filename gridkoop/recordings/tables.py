@@ -22,7 +22,8 @@ def read_table(path: PathLike, limit_bytes: int = MAX_BYTES, cells: bool = False
     file = existing_file(path, limit_bytes)
     # Other people's readers come first, as the bundled text reader takes nearly any text.
     entries = sorted(
-        registry().entries["readers"].values(), key=lambda e: e.plugin == "gridkoop_readers"
+        registry().entries["readers"].values(),
+        key=lambda e: (e.turn, e.plugin == "gridkoop_readers"),
     )
     failures = []
     for entry in entries:

@@ -111,6 +111,7 @@ def simulation_document(run: Simulation, space: StateSpace, disturbance: str) ->
 
 def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> Document:
     summary, modes = koopman.summary, koopman.shown_modes()
+    estimated = koopman.by_plant and summary.estimator == "generator"  # parameters, that is
     radius = None if koopman.by_plant or koopman.dynamics.continuous else koopman.spectral_radius
     text = (
         f"{koopman.description} on {summary.samples:,} samples: "
@@ -137,7 +138,7 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     data = {
         "case": koopman.space.case,
         "dictionary": koopman.dictionary.name,
-        "observables": 0 if koopman.by_plant else len(koopman.dictionary),
+        "observables": 0 if estimated else len(koopman.dictionary),
     }
     data |= asdict(summary) | {
         "spectral_radius": radius,

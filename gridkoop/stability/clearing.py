@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.trial import ClearingTime
-from gridkoop.support.errors import check_level, warn
+from gridkoop.support.errors import GridkoopError, check_level, warn
 from gridkoop.support.public import public
+from gridkoop.system.control import Control, Controller
 from gridkoop.system.events import BOLTED, BranchName, Bus, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
@@ -33,6 +34,8 @@ def clearing_time(
     start: float = 0.1,
     longest: float = 1.0,
     scan_ms: int = 10,
+    controller: Controller | None = None,
+    control_dt: float | None = None,
 ) -> ClearingTime:
     """Return the critical clearing time of a fault, to 1 ms.
 
@@ -62,6 +65,8 @@ def clearing_time(
         The longest fault to try, in s.
     scan_ms : int
         The step in ms of the search for the first loss; 1 tries every duration.
+    controller, control_dt : optional
+        Sampled feedback on the model's inputs, as in `simulate`. Each run starts at time 0.
 
     Returns
     -------
@@ -82,13 +87,16 @@ def clearing_time(
         Criterion.of(model, limit_deg, horizon, start, longest, scan_ms),
     )
     check_level(level)
+    control = Control.of(model, controller, control_dt)
     if learned is not None and not getattr(learned, "by_plant", True):
+        if control:
+            raise GridkoopError("A controller goes with the case or with lie-plants only.")
         from gridkoop.stability.learned import learned_clearing_time
 
         result = learned_clearing_time(model, fault, settings, learned, level)
     else:
         model = with_learned(model, learned)
-        result = with_interval(model, fault, settings, level, blame=True)
+        result = with_interval(model, fault, settings, level, not control, control)
         for warning in result.warnings[len(model.warnings) :]:
             warn(warning)
     return replace(result, warnings=(*result.warnings, *map(warn, model.instability)))

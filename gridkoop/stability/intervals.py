@@ -1,14 +1,17 @@
 """The interval of a clearing time, from posterior samples of a model's parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from gridkoop.stability.controlled import ControlledTrial
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
 from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.support.progress import mapped
+from gridkoop.system.control import Control
 from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 from gridkoop.system.uncertainty import interval
@@ -25,15 +28,26 @@ def too_wide(low: float, high: float) -> str:
 
 
 def with_interval(
-    model: Model, fault: Fault, criterion: Criterion, level: float, blame: bool = False
+    model: Model,
+    fault: Fault,
+    criterion: Criterion,
+    level: float,
+    blame: bool = False,
+    control: Control | None = None,
 ) -> ClearingTime:
     """Return a clearing time, with its interval if the model has an uncertainty."""
-    trial = Trial(model, fault, criterion)
+
+    def trial_of(own: Model) -> Trial:
+        if control is None:
+            return Trial(own, fault, criterion)
+        return ControlledTrial(own, fault, criterion, control)
+
+    trial = trial_of(model)
     result, found = trial.result()
     if not model.uncertainty:
         return result
     loss = trial.longest + 1 if found is None else found
-    losses = _losses(model.members, fault, criterion, loss)
+    losses = _losses(model.members, trial_of, loss)
     if len(losses) < 0.8 * len(model.members):
         message = "There is no interval: too many samples of the parameters cannot be simulated."
         return replace(result, warnings=(*result.warnings, message))
@@ -46,7 +60,7 @@ def with_interval(
         return result
     spreads = {
         name: np.sqrt(
-            np.mean(np.square(np.subtract(_losses(others, fault, criterion, loss) or [loss], loss)))
+            np.mean(np.square(np.subtract(_losses(others, trial_of, loss) or [loss], loss)))
         )
         for name, others in _one_plant_sampled(model, trial, max(loss - 1, 0))
     }
@@ -59,10 +73,10 @@ def with_interval(
     )
 
 
-def _losses(models: list[Model], fault: Fault, criterion: Criterion, guess: int) -> list[int]:
+def _losses(models: list[Model], trial_of: Callable[[Model], Trial], guess: int) -> list[int]:
     def loss_of(model: Model) -> int | None:
         try:
-            trial = Trial(model, fault, criterion)
+            trial = trial_of(model)
             return nearby_loss(trial.stable, trial.longest, min(guess, trial.longest))
         except GridkoopError:
             return None

@@ -1,7 +1,9 @@
 """Clearing times of many contingencies, ranked."""
 
 import re
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from gridkoop.stability.journal import Journal, Rows, digest
 from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
 from gridkoop.support.errors import (
     GridkoopError,
+    GridkoopWarning,
     IslandingError,
     check_level,
     listing,
@@ -64,7 +67,8 @@ def screen(
         Faults, (bus, trip) pairs, or a table with those columns and optionally ``impedance``.
         By default each line is faulted at each end, and tripped.
     learned : KoopmanModel, optional
-        Plants, learned with ``lie-plants``, to put in this model's network.
+        As in `clearing_time`. A model of the whole system holds for one topology, and by default
+        the faults that end on it are tried.
     level : float
         The probability with which the intervals of a learned or calibrated model hold the truth.
     workers : int, optional
@@ -104,10 +108,15 @@ def screen(
 
     check_model(model)
     check_level(level)
-    model = with_learned(model, learned)
-    columns = COLUMNS + _INTERVAL * bool(model.members)
+    whole: Any = None if getattr(learned, "by_plant", True) else learned
+    model = model if whole else with_learned(model, learned)
+    columns = COLUMNS + _INTERVAL * bool(whole or model.members)
     settings = Criterion.of(model, limit_deg, horizon, start, longest, scan_ms)
-    faults, notes = (model.contingencies(), ()) if contingencies is None else _listed(contingencies)
+    notes: tuple[str, ...] = ()
+    if contingencies is None:
+        faults = _ending_on(model, whole.space.topology) if whole else model.contingencies()
+    else:
+        faults, notes = _listed(contingencies)
     if not faults:
         raise GridkoopError(f"There is no contingency to screen in {model.name}.")
     within_limit("Too many contingencies", len(faults), MAX_CONTINGENCIES)
@@ -129,8 +138,10 @@ def screen(
             criterion,
             model.fingerprint(),
             *[level] * bool(model.uncertainty),
+            *([level, whole.dictionary.name, whole.dynamics.matrix] if whole else ()),
         )
-        book = Journal(journal, work, partial(_verified, model, settings, columns))
+        verified = partial(_verified, model, settings, columns)
+        book = Journal(journal, work, (lambda rows, same: None) if whole else verified)
     rows = {
         key: row
         for key, row in (book.rows if book else {}).items()
@@ -139,7 +150,7 @@ def screen(
     resumed = len(rows)
     todo = [(key, fault) for key, fault in keyed.items() if key not in rows]
     for (key, _), row in each(
-        "contingencies", partial(_row, model, settings, level), todo, workers, scheduler
+        "contingencies", partial(_row, model, settings, level, whole), todo, workers, scheduler
     ):
         rows[key] = row
         if book:
@@ -167,12 +178,18 @@ def screen(
 
 
 def _row(
-    model: Model, criterion: Criterion, level: float, item: tuple[str, Fault]
+    model: Model, criterion: Criterion, level: float, whole: Any, item: tuple[str, Fault]
 ) -> dict[str, Any]:
     fault, reason, milliseconds, machines = item[1], "", None, ""
     ends: list[int | None] = [None, None]
     try:
-        result = with_interval(model, fault, criterion, level)
+        if whole is None:
+            result = with_interval(model, fault, criterion, level)
+        else:
+            from gridkoop.stability.learned import learned_clearing_time
+
+            with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
+                result = learned_clearing_time(model, fault, criterion, whole, level)
     except Exception as error:  # one contingency must not cost the others
         status, reason = ISLANDS if isinstance(error, IslandingError) else FAILED, describe(error)
     else:
@@ -181,7 +198,20 @@ def _row(
         ends = [round(1000 * end) for end in result.interval] if result.interval else ends
         reason = " ".join(result.warnings[len(model.warnings) :])
     values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
-    return dict(zip(COLUMNS + _INTERVAL * bool(model.uncertainty), (*values, *ends), strict=False))
+    return dict(
+        zip(COLUMNS + _INTERVAL * bool(whole or model.uncertainty), (*values, *ends), strict=False)
+    )
+
+
+def _ending_on(model: Model, topology: str) -> list[Fault]:
+    every = model.contingencies()
+    if topology == model.topology:
+        return [Fault(bus) for bus in dict.fromkeys(fault.bus for fault in every)]
+    found = []
+    for fault in every:
+        with suppress(IslandingError):
+            found += [fault] * bool(fault.trip and model.without(fault.trip).topology == topology)
+    return found
 
 
 def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:

@@ -179,17 +179,13 @@ def _driven(
     """Drive each plant alone with the true signals of its terminal, by every dictionary."""
     truths, lessons = _in_axes(after, plants), [_in_axes(run, plants) for run in training]
 
-    def contender(name: str, how: str, size: int, angles: list[FloatArray]) -> Contender:
+    def contender(name: str, how: str, size: int | None, angles: list[FloatArray]) -> Contender:
         errors = np.abs(np.transpose(angles) - after.x[:, plants]).max(axis=1)
         return Contender(name, how, "driven alone", size, after.t, errors)
 
-    size = sum(
-        name.partition(": ")[0] in {learned.machine_names[i] for i in plants}
-        for name in dictionary(NAME, learned).names
-    )
     found = [
         contender(
-            NAME, "generator", size, [_played(learned.machines[i], truths[i]) for i in plants]
+            NAME, "generator", None, [_played(learned.machines[i], truths[i]) for i in plants]
         )
     ]
     for name in names:

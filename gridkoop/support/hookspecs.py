@@ -66,7 +66,9 @@ def gridkoop_networks() -> Factories | None:
 
 @hookspec
 def gridkoop_dictionaries() -> Factories | None:
-    """Provide observable families: `factory(model, **options) -> Dictionary`."""
+    """Provide observable families: `factory(model, **options) -> Dictionary`, a function of
+    arrays, or an object with fit and transform.
+    """
 
 
 @hookspec

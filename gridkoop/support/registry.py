@@ -50,6 +50,8 @@ class Entry:
     name: str
     plugin: str
     factory: Callable[..., Any]
+    #: Where formats are tried in turn, -1 is for pluggy's tryfirst and 1 for its trylast.
+    turn: int = 0
 
     @property
     def summary(self) -> str:
@@ -147,10 +149,13 @@ class Registry:
             # One at a time: a joint call would let one plugin's exception hide all the others.
             for implementation in caller.get_hookimpls():
                 if implementation.plugin is plugin:
-                    faults += self._collect(name, caller.name, implementation.function)
+                    turn = implementation.trylast - implementation.tryfirst
+                    faults += self._collect(name, caller.name, implementation.function, turn)
         return faults if callers or faults else ["implements no hook."]
 
-    def _collect(self, plugin: str, hook: str, function: Callable[[], object]) -> list[str]:
+    def _collect(
+        self, plugin: str, hook: str, function: Callable[[], object], turn: int
+    ) -> list[str]:
         try:
             provided = function()
         except (Exception, SystemExit) as error:
@@ -172,7 +177,7 @@ class Registry:
                     f"claims the {KINDS[kind]} name '{name}', which plugin '{taken.plugin}' keeps."
                 )
             else:
-                self.entries[kind][name] = Entry(kind, name, plugin, factory)
+                self.entries[kind][name] = Entry(kind, name, plugin, factory, turn)
         return faults
 
 
@@ -263,5 +268,8 @@ def _import_file(file: Path) -> types.ModuleType:
     name = f"_gridkoop_plugin_{file.stem}"
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(file)
+    # Its neighbours come last on the path, so none of them stands in for a library either.
+    if (folder := str(file.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
     SourceFileLoader(name, str(file)).exec_module(module)
     return module

@@ -20,6 +20,7 @@ from gridkoop.system.calculus import find_equilibrium, typical_size
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
 from gridkoop.system.ode import Ode, named_numbers, search_equilibrium
+from gridkoop.system.recorder import matching
 from gridkoop.system.states import as_start, position
 from gridkoop.system.variation import Variation
 
@@ -127,6 +128,10 @@ class EquationModel(Model):
             inputs={},
             held_inputs=len(self.inputs),
         )
+
+    def with_inputs(self, names: Sequence[str]) -> Model:
+        chosen = matching(names, self._values, "parameter")
+        return self._changed(inputs={name: self._values[name] for name in chosen})
 
     def variation(self) -> Variation:
         names, values = list(self.tunable()), np.array(list(self.tunable().values()))

@@ -21,6 +21,7 @@ from gridkoop.support.errors import listing, warn, within_limit
 from gridkoop.support.public import public
 from gridkoop.system.calculus import jacobian
 from gridkoop.system.capabilities import Disturbable, Measurable, Tunable
+from gridkoop.system.control import linear_system
 from gridkoop.system.events import Scenario
 from gridkoop.system.modes import (
     MAX_CHECKED,
@@ -189,6 +190,48 @@ class Model(Disturbable, Tunable, Measurable, Plottable):
         within_limit("Too many states to linearise", len(self._states), MAX_STATES)
         program, nudge = self._linearised()
         return jacobian(program, self.equilibrium, nudge * self.scale)
+
+    @public
+    def state_space(self) -> Any:
+        """Return the linearisation at the equilibrium, dx/dt = A·x + B·u, for a model with inputs.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+            With ``A``, ``B``, ``C``, ``D``, ``input_names`` and ``output_names``. x and u are
+            deviations from the equilibrium, and the outputs are the states.
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("smib").with_inputs(["pm"]).state_space().B.round(1).tolist()
+        [[0.0], [37.7]]
+        """
+        n, names = len(self._states), self.state_names
+        a, b = np.hsplit(self.driven.jacobian()[:n], [n])
+        return linear_system(a, b, np.eye(n), None, list(self.inputs), names)
+
+    @abstractmethod
+    def with_inputs(self, names: Sequence[str]) -> Model:
+        """Return this model with some set points as its inputs.
+
+        Parameters
+        ----------
+        names : sequence of str
+            Of a grid, set points such as ``vref_1``, with ``*`` for any text. Each input is a
+            change from the set point's value at equilibrium, in pu on the base of the machine's
+            data. Of equations, parameters, which keep their own values.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import gridkoop as gk
+        >>> gk.load_case("wscc9").with_inputs(["pm_*"]).inputs
+        {'pm_1': 0.0, 'pm_2': 0.0, 'pm_3': 0.0}
+        """
 
     def _linearised(self) -> tuple[Program, float]:
         """Return the program to take differences of, and the scale of their steps."""

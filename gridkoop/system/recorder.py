@@ -1,11 +1,26 @@
 """Signals beside the states, which a simulation records on request."""
 
 import fnmatch
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import unknown
+
+
+def matching(
+    patterns: Sequence[str], names: Iterable[str], kind: str, advice: str = ""
+) -> list[str]:
+    """Return the `names` that each pattern stands for, with * for any text."""
+    known, found = dict.fromkeys(names), dict[str, None]()
+    for pattern in map(str, [patterns] if isinstance(patterns, str) else patterns):
+        matches = (
+            [pattern] if pattern in known else [n for n in known if fnmatch.fnmatchcase(n, pattern)]
+        )
+        if not matches:
+            raise unknown(kind, pattern, known, advice)
+        found |= dict.fromkeys(matches)
+    return list(found)
 
 
 class Recorder:
@@ -18,16 +33,7 @@ class Recorder:
         patterns: Sequence[str],
         advice: str = "",
     ) -> None:
-        known, found = dict.fromkeys([*available, *states]), dict[str, None]()
-        for pattern in map(str, patterns):
-            matches = (
-                [pattern]
-                if pattern in known
-                else [n for n in known if fnmatch.fnmatchcase(n, pattern)]
-            )
-            if not matches:
-                raise unknown("signal to record", pattern, known, advice)
-            found |= dict.fromkeys(matches)
+        found = matching(patterns, [*available, *states], "signal to record", advice)
         already = set(states)
         self.names = [name for name in found if name not in already]
 

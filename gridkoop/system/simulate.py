@@ -21,6 +21,7 @@ from gridkoop.support.errors import (
 )
 from gridkoop.support.progress import mapped, task
 from gridkoop.support.public import public
+from gridkoop.system.control import Control, Controller
 from gridkoop.system.events import Event, Fault, timeline
 from gridkoop.system.inputs import Inputs, input_values, random_steps, steady_segments
 from gridkoop.system.model import Model
@@ -93,6 +94,8 @@ def simulate(
     inputs: Inputs = None,
     learned: Learned | None = None,
     band: float | None = None,
+    controller: Controller | None = None,
+    control_dt: float | None = None,
 ) -> Simulation:
     """Integrate a model through any events.
 
@@ -123,6 +126,10 @@ def simulate(
     band : float, optional
         For learned or calibrated plants, the probability, such as 0.9, of a band to add as
         ``lower`` and ``upper``.
+    controller : callable, optional
+        In place of `inputs`: from the time in s and the states, a value for each input.
+    control_dt : float, optional
+        The step in s at which the controller is asked, from time 0 on; by default `dt`.
 
     Returns
     -------
@@ -140,7 +147,10 @@ def simulate(
     listed = [events] if isinstance(events, Event) else list(events)
     schedule = timeline(listed if fault is None else [fault, *listed])
     patterns = [record] if isinstance(record, str) else list(record)
-    run = _run(model, duration, dt, x0, schedule, patterns, inputs)
+    if controller is not None and inputs is not None:
+        raise GridkoopError("Give inputs or a controller, not both.")
+    control = Control.of(model, controller, dt if controller and control_dt is None else control_dt)
+    run = _run(model, duration, dt, x0, schedule, patterns, inputs, control)
     if late := [start for start, _ in schedule if start > duration]:
         warn(f"The run ends at {duration:g} s, before what is due at {listing(late)} s.")
     if band is None:
@@ -151,7 +161,7 @@ def simulate(
     within_limit("Too many numbers to hold", run.x.size * len(model.members), MAX_NUMBERS)
     others = mapped(
         "samples",
-        lambda member: _run(member, duration, dt, x0, schedule, patterns, inputs).x,
+        lambda member: _run(member, duration, dt, x0, schedule, patterns, inputs, control).x,
         model.members,
     )
     lower, upper = interval(run.x, others, band)
@@ -166,6 +176,7 @@ def _run(
     schedule: Sequence[tuple[float, Sequence[Event]]],
     patterns: Sequence[str],
     inputs: Inputs,
+    control: Control | None,
 ) -> Simulation:
     recorder = model.driven.recorder(patterns) if patterns else None
     names = model.driven.state_names + (recorder.names if recorder else [])
@@ -175,14 +186,21 @@ def _run(
     stages = [(start, model.switched(active)) for start, active in schedule]
     stages = [stage for stage in stages if stage[0] < duration]
     starts = [start for start, _ in stages]
-    cuts = sorted({*starts, *(times[first] for first, _ in steady_segments(held)), duration})
+    instants = set(control.instants(duration).tolist()) if control else set()
+    cuts = sorted(
+        {*starts, *instants, *(times[first] for first, _ in steady_segments(held)), duration}
+    )
     out, width = np.empty((len(times), len(names))), n + held.shape[1]
     with task("s", duration) as reached:
         for start, end in pairwise(cuts):
             stage = stages[bisect_right(starts, start) - 1][1].driven
             inside = slice(np.searchsorted(times, start), np.searchsorted(times, end, "right"))
             stops = np.concatenate([[start], times[inside], [end]])
-            point = np.append(x, held[np.searchsorted(times, start, "right") - 1])
+            if control is None:
+                u = held[np.searchsorted(times, start, "right") - 1]
+            elif start in instants:
+                held[np.searchsorted(times, start - 1e-9) :] = u = control(start, x)
+            point = np.append(x, u)
             flow = integrate(
                 stage.program,
                 point,

@@ -13,7 +13,7 @@ def lie(model: gk.Model, depth: int = 1, couplings: int | None = None) -> gk.Dic
 
 
 def lie_plants(model: gk.Model) -> gk.Dictionary:
-    """Parameter estimation: fits each plant's own equations to its states. No Koopman operator."""
+    """Parameter estimation of each plant, by generator; other estimators regress on its terms."""
     return gk.Dictionary.from_plants(model)
 
 

@@ -12,8 +12,7 @@ from gridkoop.assessment.ringdown.exponentials import Fit, refined
 from gridkoop.assessment.ringdown.intervals import describe, noise_at, residual_spectrum
 from gridkoop.assessment.signals import Even
 from gridkoop.koopman.dictionary import delayed, dictionary
-from gridkoop.koopman.fit import estimate
-from gridkoop.koopman.fitting.training import TrainingData
+from gridkoop.koopman.fitting.training import TrainingData, estimate
 from gridkoop.support.arrays import ComplexArray, FloatArray
 from gridkoop.support.registry import registry
 from gridkoop.support.svd import thin_svd

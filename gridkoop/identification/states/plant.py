@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy
@@ -23,6 +24,7 @@ PRIOR, _PRIOR_OF_ZERO, _PRIOR_OF_SET_POINT = 0.2, 1e-3, 30.0
 MOST_MISFIT = 0.005  # of an equation, beyond its noise
 _NEAR = 0.5  # a signal that comes this close to a limit may have met a lower one
 _BETTER = 20.0  # the fall in the loss that shows a limit
+_ROUGH = 2.0  # the gain in chi-squared at which a trial fit ends
 _UNRESOLVED = 0.1  # of the prior's variance: with more left, a parameter leans on the case
 _WIDEST = 0.3  # s: a longer test function would average the controls' motion away
 _OVERLAP, _LEAST_ROWS, _LANES = 3, 4, 64
@@ -115,10 +117,10 @@ class _PlantEquations:
     def values(self, change: FloatArray, data: FloatArray) -> FloatArray:
         return self._evaluated(self.programs.values, change, data)
 
-    def derivatives(self, change: FloatArray, data: FloatArray) -> FloatArray:
+    def derivatives(self, change: FloatArray, data: FloatArray, means: Any) -> FloatArray:
         units = np.append(self.coordinates.jacobian(change[: self.count]), np.ones(len(self.held)))
-        entries = self._evaluated(self.programs.derivatives, change, data)[:, self.states + 2 :]
-        return np.asarray(entries * units[self.columns])
+        entries = means @ self._evaluated(self.programs.derivatives, change, data)
+        return np.asarray(entries[:, self.states + 2 :] * units[self.columns])
 
     def allowed(self, trial: FloatArray, known: FloatArray) -> FloatArray:
         return np.where(self.fixed, known, self.scaled(trial, 1.0))
@@ -173,7 +175,7 @@ def _restarted(
         start, own = best.change.copy(), equations.columns[equations.rows == left.argmax()]
         start[own] = random.normal(0, 1.5 * PRIOR, len(own)) * np.isin(own, nonzero)
         if np.isfinite(form.errors(start := equations.allowed(start, best.change))).all():
-            other = gauss_newton(Solution.at(form, best.prior, start), 25)
+            other = gauss_newton(Solution.at(form, best.prior, start), 25, _ROUGH)
             if (less := form.unexplained(other.change)).max() < 0.7 * left.max():
                 best, left = other, less
     return best
@@ -191,7 +193,7 @@ def _with_limits(best: Solution, form: WeakForm, equations: _PlantEquations) -> 
         reach = equations.reach(change, form.data)
         if (short := (reach > _NEAR) & (reach < 1)).any():
             tighter = equations.scaled(change, np.where(short, 0.97 * reach, 1))
-            change = gauss_newton(Solution.at(form, best.prior, tighter), 8).change
+            change = gauss_newton(Solution.at(form, best.prior, tighter), 8, _ROUGH).change
             reach = equations.reach(change, form.data)
         loss = form.loss(change, scale := form.scale(form.errors(change)))
         for k in bounded[(reach[bounded] > _NEAR) | (change[bounded] != 0)]:
@@ -201,6 +203,8 @@ def _with_limits(best: Solution, form: WeakForm, equations: _PlantEquations) -> 
                 if (looser := form.loss(other, scale)) < loss + _BETTER:
                     change, loss = other, looser
                     break
+        if not (change[bounded].any() or best.change[bounded].any()):
+            change = best.change
         idle[: equations.count] &= equations.reach(change, form.data) < 1
     form.ignored = idle | form.glimpsed(change)
     if np.array_equal(change, best.change):

@@ -5,7 +5,7 @@ A row of errors is one test function's integral of f(x) − dx/dt, with a column
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -39,7 +39,8 @@ class Equations(Protocol):
 
     def values(self, change: FloatArray, data: FloatArray) -> FloatArray: ...
 
-    def derivatives(self, change: FloatArray, data: FloatArray) -> FloatArray: ...
+    def derivatives(self, change: FloatArray, data: FloatArray, means: Any) -> FloatArray:
+        """Return the Jacobian's entries, averaged over the data by the matrix `means`."""
 
     def allowed(self, trial: FloatArray, known: FloatArray) -> FloatArray: ...
 
@@ -61,6 +62,7 @@ class WeakForm:
         self._gather = np.eye(equations.unknowns)[equations.columns]
         #: The unknowns about which the data is taken to say nothing.
         self.ignored: BoolArray = np.zeros(equations.unknowns, bool)
+        self._last: tuple[FloatArray | None, FloatArray] = None, self.data
         if not self.count:
             return
         swing = self.data - self.data.mean(axis=0)
@@ -74,14 +76,17 @@ class WeakForm:
         self._size += 1e-4 * self._size.max() + 1e-30
 
     def errors(self, change: FloatArray, data: FloatArray | None = None) -> FloatArray:
-        data = self.data if data is None else data
+        if data is None:  # a step that is accepted is evaluated again
+            if not (self._last[0] is not None and np.array_equal(change, self._last[0])):
+                self._last = change.copy(), self.errors(change, self.data)
+            return self._last[1]
         errors = self._means @ self._equations.values(change, data)
         errors[:, : self._states] -= self._rates @ data[:, : self._states]
         return np.asarray(errors)
 
     def _jacobian(self, change: FloatArray, data: FloatArray) -> FloatArray:
         """Return the entries (rows, entries) of the errors' Jacobian."""
-        entries = self._means @ self._equations.derivatives(change, data)
+        entries = self._equations.derivatives(change, data, self._means)
         return np.where(np.isfinite(entries) & ~self.ignored[self._equations.columns], entries, 0)
 
     @cached_property

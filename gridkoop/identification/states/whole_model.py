@@ -54,11 +54,13 @@ class _ModelEquations:
     def values(self, change: FloatArray, data: FloatArray) -> FloatArray:
         return self.tuned(change).rhs(data)
 
-    def derivatives(self, change: FloatArray, data: FloatArray) -> FloatArray:
+    def derivatives(self, change: FloatArray, data: FloatArray, means: Any) -> FloatArray:
         base = self.values(change, data)
         return np.hstack(
             [
-                (self.values(change + nudge, data) - base)[:, self.rows[self.columns == k]] / _NUDGE
+                means
+                @ (self.values(change + nudge, data) - base)[:, self.rows[self.columns == k]]
+                / _NUDGE
                 for k, nudge in enumerate(_NUDGE * np.eye(self.unknowns))
             ]
         )

@@ -4,18 +4,22 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from gridkoop.koopman.dictionary import Dictionary
 from gridkoop.koopman.fitting.regression import Regression
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, listing, positive, within_limit
+from gridkoop.support.errors import GridkoopError, listing, positive, warn, within_limit
+from gridkoop.support.registry import Entry
 from gridkoop.system import weak_form
 from gridkoop.system.runs import Run, even_steps, steps_of, typical_step
+from gridkoop.system.trajectory import as_numbers
 
 MAX_DENSE = 8_000  # observables in an operator: 0.5 GB a matrix
 _CHUNK = 1_500_000  # numbers of data held at once, and kept for resampling
+_IMAGINARY = 1e-6  # of a complex matrix: less than this is rounding
 _BLOCK = 200_000  # lifted numbers held at once
 
 
@@ -255,3 +259,23 @@ class TrainingData:
         """Stop sharing arrays with the caller, who may change them later."""
         self.kept = [replace(run, t=run.t.copy(), x=run.x.copy()) for run in self.kept]
         self._source = iter(())
+
+
+def estimate(entry: Entry, data: TrainingData, options: dict[str, Any]) -> Operator | VectorField:
+    """Run an estimator, and hold it to the shape of what it must return."""
+    result: Operator | VectorField = entry.make((Operator, VectorField), data, **options)
+    rows = len(data.dictionary if isinstance(result, Operator) else data.dictionary.space.names)
+    owner = f"The estimator '{entry.name}' of plugin '{entry.plugin}'"
+    given = result.matrix
+    if isinstance(given, np.ndarray) and np.iscomplexobj(given):
+        # The observables are real, so the real part predicts them at least as well.
+        if np.linalg.norm(given.imag) > _IMAGINARY * np.linalg.norm(given.real):
+            warn(f"{owner} returned a matrix that is not real. Its real part is used.")
+        given = np.ascontiguousarray(given.real)
+    matrix = as_numbers(given, f"{owner} returned a matrix whose entries")
+    if matrix.shape != (rows, len(data.dictionary)) or not np.isfinite(matrix).all():
+        raise GridkoopError(
+            f"{owner} must return a finite matrix of shape {rows, len(data.dictionary)}; "
+            f"its matrix has shape {matrix.shape}."
+        )
+    return replace(result, matrix=matrix)

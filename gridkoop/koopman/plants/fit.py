@@ -13,16 +13,26 @@ from gridkoop.identification.states.residual import Runs
 from gridkoop.koopman.plants.data import Segment, segments
 from gridkoop.koopman.plants.dictionary import PlantDictionary
 from gridkoop.koopman.plants.model import LearnedPlant, PlantKoopman, Probes
+from gridkoop.koopman.plants.regression import regress_plant
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
 from gridkoop.support.errors import GridkoopError, listing, positive, unknown, warn
 from gridkoop.support.parallel import each
+from gridkoop.support.registry import Entry
 from gridkoop.system import weak_form
 from gridkoop.system.trajectory import Trajectory
 
 _MOST_SAMPLES, _ENOUGH_CLEAN = 40_000, 1_200  # for one plant; the second on a large grid
 _LARGE = 60
 _PROBES = 24
+_REGRESSED = (
+    "The derivatives were regressed on each device's terms. The stator, the limits and the other "
+    "algebraic relations are the case's."
+)
+_NO_PRIOR = (
+    "A regression on the plants' terms has no prior and gives no interval. Noise, or an error in "
+    "the case's algebraic relations, makes it wrong with no sign. Compare with generator."
+)
 _NETWORK = (
     "The network, the loads and the operating point are the case's. So is the effect of any limit "
     "or knee beyond the data's reach."
@@ -32,13 +42,12 @@ _NETWORK = (
 def fit_plants(
     data: Trajectory | Iterable[Trajectory],
     dictionary: PlantDictionary,
-    estimator: str,
+    entry: Entry,
     measurements: Trajectory | Iterable[Trajectory] | None,
     options: dict[str, Any],
 ) -> PlantKoopman:
-    if estimator not in ("generator", "edmd"):
-        raise GridkoopError(f"lie-plants is fitted by the generator estimator, not by {estimator}.")
-    for key in options.keys() - {"width"}:
+    regressed = entry.name != "generator"
+    for key in () if regressed else options.keys() - {"width"}:
         raise unknown("option of lie-plants:", key, ["width"])
     width = None if options.get("width") is None else positive("width", options["width"])
     case, (pieces, foreign) = dictionary.grid, segments(data, dictionary, measurements)
@@ -46,6 +55,8 @@ def fit_plants(
     restarts = 8 if len(case.machines) <= _LARGE else 1
 
     def fitted(i: int) -> FittedPlant:
+        if regressed:
+            return regress_plant(case.machines[i], _runs_of(case, i, pieces), entry, options)
         return fit_plant(case.machines[i], _runs_of(case, i, pieces), MEMBERS, i, restarts, width)
 
     found = dict(each("plants", fitted, range(len(case.machines))))
@@ -64,14 +75,14 @@ def fit_plants(
         for p, f in zip(case.machines, fits, strict=True)
     ]
     notes = [*_taken(case, fits), _NETWORK]
-    notes += ["lie-plants has no operator, so it was fitted by generator."] * (estimator == "edmd")
+    notes += [_REGRESSED] * regressed
     summary = Summary(
-        "generator",
+        entry.name,
         sum(len(piece.t) for piece in pieces),
         sum(f.rank for f in fits),
         sum(len(f.names) for f in fits),
         max(f.condition for f in fits),
-        tuple(map(warn, _fit_warnings(case, fits, foreign))),
+        tuple(map(warn, _fit_warnings(case, fits, foreign) + [_NO_PRIOR] * regressed)),
     )
     dictionary = replace(dictionary, space=replace(dictionary.space, notes=(*notes,)))
     step = float(np.median(np.diff(pieces[0].t)))

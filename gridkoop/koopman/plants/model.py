@@ -11,6 +11,7 @@ from gridkoop.compiled.tape import Tape
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.model import KoopmanModel, Prediction
 from gridkoop.koopman.plants.dictionary import PlantDictionary
+from gridkoop.koopman.plants.regression import with_coefficients
 from gridkoop.koopman.plants.terms import plant_equations
 from gridkoop.koopman.storage import Reader, Summary, common_header, write_archive
 from gridkoop.support.arrays import FloatArray
@@ -87,7 +88,14 @@ class PlantKoopman(KoopmanModel):
         return PlantKoopman, (self.dictionary, self.plants, self.probes, self.summary, self.dt)
 
     @property
+    def regressed(self) -> bool:
+        """Whether the plants hold coefficients of their terms, in place of parameters."""
+        return self.estimator != "generator"
+
+    @property
     def description(self) -> str:
+        if self.regressed:
+            return super().description
         return (
             f"{self.dictionary.name} (parameter estimation of {len(self.plants)} plants) by "
             f"{self.estimator}"
@@ -108,6 +116,7 @@ class PlantKoopman(KoopmanModel):
         if not isinstance(model, GridModel):
             raise GridkoopError(f"{model.name} is no grid, so learned plants have no place in it.")
         values, samples = dict[str, float](), dict[str, FloatArray]()
+        plants = list(model.machines)
         position = {name: i for i, name in enumerate(model.machine_names)}
         if not (present := [plant for plant in self.plants if plant.name in position]):
             raise GridkoopError(
@@ -127,14 +136,19 @@ class PlantKoopman(KoopmanModel):
                     f"it is {own.plant_type.name} with {len(own.plant_type.states)} on "
                     f"{own.site.rating_mva:g} MVA."
                 )
+            if self.regressed:
+                found = dict(zip(learned.names, learned.values.tolist(), strict=True))
+                plants[position[learned.name]] = with_coefficients(own, found)
+                continue
             keys = [model.named(name, position[learned.name]) for name in learned.names]
             values |= dict(zip(keys, learned.values.tolist(), strict=True))
             samples |= dict(zip(keys, learned.samples.T, strict=True))
-        placed, notes = model.sampled(values), [*self.space.notes]
+        placed = model.with_plants(plants) if self.regressed else model.sampled(values)
+        notes = [*self.space.notes]
         if others := position.keys() - {plant.name for plant in present}:
             notes.append(f"Machine {listing(sorted(others))} was not learned, and is the case's.")
         warnings = (*model.warnings, *self.warnings, *self._disagreements(placed, present))
-        return placed.stating(notes, warnings, Uncertainty(samples))
+        return placed.stating(notes, warnings, Uncertainty(samples) if samples else None)
 
     def _disagreements(self, model: GridModel, present: list[LearnedPlant]) -> list[str]:
         """Say where the case's operating point or network is not that of the data."""
@@ -241,7 +255,12 @@ class PlantKoopman(KoopmanModel):
             "probe_currents": self.probes.currents,
             "probe_noise": self.probes.noise,
         }
-        write_archive(path, 2, common_header(self.dictionary, self.summary) | header, arrays)
+        write_archive(
+            path,
+            4 if self.regressed else 2,
+            common_header(self.dictionary, self.summary) | header,
+            arrays,
+        )
 
     @staticmethod
     def read(reader: Reader) -> "PlantKoopman":
@@ -252,7 +271,9 @@ class PlantKoopman(KoopmanModel):
             reader.array("draws", None, counts[-1]),
         )
         if not (
-            np.isfinite(values).all() and np.isfinite(samples).all() and 2 < len(samples) <= 1000
+            np.isfinite(values).all()
+            and np.isfinite(samples).all()
+            and len(samples) in (0, *range(3, 1001))
         ):
             raise ValueError("its parameters are not finite")
         plants = [

@@ -10,7 +10,7 @@ import sympy
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.devices.device_type import DeviceType
 from gridkoop.devices.diagram import port_symbol
-from gridkoop.devices.open_plant import OpenPlant, open_plant
+from gridkoop.devices.open_plant import PHASORS, OpenPlant, open_plant
 from gridkoop.devices.plant import Plant
 from gridkoop.koopman.equations import as_factor, weighted_sum
 from gridkoop.lifting.polynomialize import Polynomialization
@@ -71,6 +71,12 @@ def term_values(plant: Plant, states: FloatArray, phasors: FloatArray) -> FloatA
         opened.moving, opened.constant_values(plant.values)
     )
     return program(np.hstack([states, held, phasors]))
+
+
+def terms_at_rest(plant: Plant) -> FloatArray:
+    states = [[plant.values[name] for name in plant.plant_type.states]]
+    phasors = [[plant.values[name] for name in PHASORS]]
+    return np.asarray(term_values(plant, np.array(states), np.array(phasors))[0])
 
 
 def plant_equations(plant: Plant, named: Callable[[str], str], digits: int) -> dict[str, str]:
