@@ -11,7 +11,15 @@ from typing import Annotated
 import typer
 
 from gridkoop import __version__
-from gridkoop.cli import interruption, learning, measurements, models, recordings, stability
+from gridkoop.cli import (
+    benchmark,
+    interruption,
+    learning,
+    measurements,
+    models,
+    recordings,
+    stability,
+)
 from gridkoop.cli.case_options import spelled_out
 from gridkoop.cli.options import Plugins
 from gridkoop.cli.terminal import complain
@@ -43,6 +51,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "validate": measurements.validate,
     "calibrate": measurements.calibrate,
     "assess": recordings.assess,
+    "benchmark": benchmark.benchmark,
     "reproduce": learning.reproduce,
 }
 for _name, _command in COMMANDS.items():

@@ -252,8 +252,7 @@ class GridModel(Model):
             )
         kept = coupled_pairs(self.reduced, couplings)
         derivatives = self._symbolic().equations(self.reduced, kept, generic)
-        still = [*self.frozen, *range(len(self._layout), len(self._states))]
-        return derivatives | {self._states[k]: sympy.S.Zero for k in still}
+        return derivatives | {self._states[k]: sympy.S.Zero for k in self.frozen}
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         return self._written(couplings, generic=False)

@@ -160,7 +160,7 @@ class Symbolic:
             for name, form in zip(kind.states, forms, strict=True):
                 own = form.xreplace(self._bindings[i])
                 derivatives[self._states[self._layout[i, name]]] = substituted(own, currents)
-        return {state: derivatives[state] for state in self._states}
+        return {state: derivatives.get(state, sympy.S.Zero) for state in self._states}
 
     def output_forms(self) -> tuple[list[sympy.Expr], dict[tuple[int, int], list[sympy.Expr]]]:
         """Return the internal voltages, which span phasors, and the products of each pair."""

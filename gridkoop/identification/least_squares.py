@@ -23,6 +23,7 @@ OUTLIER = 4.0
 _WIDENED = 1.0  # the least standard deviation of a prior that the data has contradicted
 _FIRST_RADIUS = 0.3  # the largest change of any unknown in the first step
 _LEAST_STEP = 1e-6
+_TRIES = 2  # failed steps in a row, after which the unknowns at fault are sought
 # Costs are chi-squared, so a gain of 0.05 moves the estimate by a fifth of a standard deviation.
 # At the corner of a limit the steps go round in a circle, and a gain below 2 is accepted there.
 _CONVERGED, _CIRCLING = 0.05, 2.0
@@ -72,6 +73,12 @@ class Solution:
         return Solution(change, prior, residual, residual.linearise(change))
 
     @cached_property
+    def gradient(self) -> FloatArray:
+        """Half of the cost's gradient."""
+        at = self.linearisation
+        return np.asarray(at.errors @ at.jacobian + self.change / self.prior**2)
+
+    @cached_property
     def precision(self) -> FloatArray:
         return np.asarray(self.linearisation.information + np.diag(self.prior**-2))
 
@@ -106,31 +113,51 @@ def robust_loss(errors: FloatArray) -> float:
 def gauss_newton(start: Solution, rounds: int = 40, least_gain: float = _CONVERGED) -> Solution:
     """Return the most probable change, by Gauss-Newton steps within a trust region."""
     estimate, radius, gain = start, _FIRST_RADIUS, math.inf
+    free, released = np.ones(len(start.change), bool), False
     for _ in range(rounds if len(start.change) else 0):
-        change, at = estimate.change, estimate.linearisation
-        gradient = at.jacobian.T @ at.errors + change / estimate.prior**2
-        cost, step = estimate.cost(change, at.errors), _step(estimate, gradient, radius)
-        earlier, gain = gain, _gain(estimate, gradient, step)
+        step = _step(estimate, radius, free)
+        earlier, gain = gain, _gain(estimate, step)
         circling = 0 <= earlier <= gain < _CIRCLING and np.abs(step).max() < _FIRST_RADIUS / 2
         if 0 <= gain < least_gain or circling:
-            break
-        while (length := np.abs(step).max()) > _LEAST_STEP:
-            with np.errstate(all="ignore"):
-                errors = at.errors_at(change[None] + step)[0]
-            if (
-                _gain(estimate, gradient, step) > 0
-                and estimate.cost(change + step, errors) < cost + _SLACK
-            ):
+            if released or free.all():
                 break
-            step = _step(estimate, gradient, radius := length / 4)
-        else:
+            free, released, gain = np.ones_like(free), True, math.inf
+            continue
+        tries = 0
+        while (length := np.abs(step).max()) > _LEAST_STEP and not _descends(estimate, step):
+            if (tries := tries + 1) == _TRIES and (rough := _at_a_corner(estimate, step)).any():
+                free, length = free & ~rough, 4 * _FIRST_RADIUS
+            step = _step(estimate, radius := length / 4, free)
+        if length <= _LEAST_STEP:
             break
         radius = max(radius, 2 * length)
         try:
-            estimate = Solution.at(estimate.residual, estimate.prior, change + step)
+            estimate = Solution.at(estimate.residual, estimate.prior, estimate.change + step)
         except GridkoopError:
             break
     return estimate
+
+
+def _descends(estimate: Solution, step: FloatArray) -> bool:
+    change, at = estimate.change, estimate.linearisation
+    if not _gain(estimate, step) > 0:
+        return False
+    with np.errstate(all="ignore"):
+        cost = estimate.cost(change + step, at.errors_at(change[None] + step)[0])
+    return cost < estimate.cost(change, at.errors) + _SLACK
+
+
+def _at_a_corner(estimate: Solution, step: FloatArray) -> BoolArray:
+    """Tell which unknowns spoil even a short step, as a limit that is just met does.
+
+    They are held for a while, or the trust region would shrink until nothing moves.
+    """
+    at = estimate.linearisation
+    with np.errstate(all="ignore"):
+        gaps = at.errors_at(estimate.change + np.diag(step)) - at.errors - (at.jacobian * step).T
+        missed = np.nan_to_num(np.sum(gaps**2, axis=1), nan=np.inf)
+    linear = np.diag(at.information) * step**2
+    return np.asarray((missed >= missed.max() / 10) & (missed > np.maximum(linear, _SLACK) / 4))
 
 
 def with_gross_errors(estimate: Solution, most: int = 6) -> Solution:
@@ -151,18 +178,17 @@ def with_gross_errors(estimate: Solution, most: int = 6) -> Solution:
     return estimate
 
 
-def _gain(estimate: Solution, gradient: FloatArray, step: FloatArray) -> float:
+def _gain(estimate: Solution, step: FloatArray) -> float:
     """Return the fall in the cost that the linearisation promises for a step."""
-    return float(-step @ (2 * gradient + estimate.precision @ step))
+    return float(-step @ (2 * estimate.gradient + estimate.precision @ step))
 
 
-def _step(estimate: Solution, gradient: FloatArray, radius: float) -> FloatArray:
+def _step(estimate: Solution, radius: float, free: BoolArray) -> FloatArray:
     """Return the Levenberg-Marquardt step that changes no unknown by more than `radius`.
 
     An unknown that meets a physical bound stays there, and the others move on.
     """
-    change, step = estimate.change, np.zeros(len(gradient))
-    free: BoolArray = np.ones(len(gradient), bool)
+    change, gradient, step = estimate.change, estimate.gradient, np.zeros(len(free))
     while free.any():
         precision = estimate.precision[np.ix_(free, free)]
         aim = -gradient[free] - estimate.precision[np.ix_(free, ~free)] @ step[~free]
@@ -173,7 +199,7 @@ def _step(estimate: Solution, gradient: FloatArray, radius: float) -> FloatArray
         step = allowed
         if not blocked.any():
             break
-        free &= ~blocked
+        free = free & ~blocked
     return step
 
 

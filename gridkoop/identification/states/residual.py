@@ -186,6 +186,9 @@ class WeakForm:
         others = np.sort(shares, axis=0)[: -2 * self._overlap].sum(axis=0)
         return np.asarray(others < _GLIMPSED * shares.sum(axis=0).clip(max=1e6))
 
+    def relative_errors(self, change: FloatArray) -> FloatArray:
+        return np.asarray(self.scale(self.errors(change)) / self._size)
+
     def unexplained(self, change: FloatArray) -> FloatArray:
         """Return each equation's error beyond what noise can give, as a part of its size."""
         errors, due = self.errors(change), np.zeros(len(self._size))

@@ -20,6 +20,7 @@ from gridkoop.support.errors import GridkoopError
 PRIOR = 0.15
 UNFIT = 2.0  # the slow errors' variance over the noise's, beyond which a model does not fit
 _ROUNDS, _CORRECTED_ROUNDS, _SAMPLE_ROUNDS = 25, 8, 6
+_NOISE_HIDDEN = 25.0  # with errors of this variance, the noise is of no account
 _SAME_NOISE = 0.05  # over a smaller change of the unknowns, the effect of noise stays the same
 _NEAR, _CLOSE = 5.0, 0.2  # the gains in chi-squared at which the plain and the corrected fit end
 _RESTARTS = (-0.15, -0.3, -0.45, -0.7, 0.15, 0.3)  # changes of an unknown that has no gradient
@@ -104,6 +105,8 @@ def fit_terminal(start: Solution) -> Solution:
                     break
         else:
             break
+    if slow_variances(best).max() > _NOISE_HIDDEN:
+        return gauss_newton(best, _ROUNDS)
     # Without the correction, X'' comes out too large, Xq too small, and clearing times too long.
     corrected = replace(residual, seed=_seed(best))
     at = corrected.weighed(best.change, innovations_of(best))
