@@ -45,8 +45,9 @@ def predictive(system, model, limits, effort=1e-3):
 
 
 def main(buses=(16, 3, 26), dictionaries=("linear", "lie")):
-    model = gk.load_case("ne39").with_inputs(["pm_*"])
-    limits = SHARE * np.array([plant.values["pm"] for plant in model.machines])
+    case = gk.load_case("ne39")  # its machines' data is on 100 MVA, as what is recorded is
+    model = case.with_inputs(["pm_*"])
+    limits = SHARE * gk.simulate(case, 0.1, record=["pm_*"]).columns(list(model.inputs))[0]
     spread = dict(zip(model.inputs, limits, strict=True))
     runs = gk.sample(model, 200, 2.0, STEP, angle=0.5, speed=2.0, spread=spread)
 

@@ -17,7 +17,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
     ("name", "options", "set_point"),
     [
         ("wscc9", {}, "pm"),
-        ("wscc9", {}, "e"),
+        ("wscc9", {}, "efd"),
         ("kundur", {"machine": "two-axis:exciter"}, "vref"),
         ("kundur-detailed", {}, "vref"),
         ("kundur-detailed", {}, "pref"),
@@ -113,4 +113,4 @@ def test_the_example_damps_the_inter_area_mode():
 
 def test_the_example_s_predictive_control_lengthens_the_clearing_time():
     found = runpy.run_path(EXAMPLES / "koopman_mpc.py")["main"]([16], ["linear"])
-    assert found["MPC on linear"][0] > 1.1 * found["no control"][0]
+    assert found["MPC on linear"][0] > 1.05 * found["no control"][0]

@@ -128,6 +128,7 @@ def test_a_faulty_function_is_blamed_on_its_plugin(smib, runs, function, said):
 def test_pydmd_and_pykoop_serve_as_plugins(smib, runs):
     import pydmd
     import pykoop
+    from sklearn.pipeline import make_pipeline
 
     def by_pydmd(data):
         now, later = map(np.vstack, zip(*data.pairs(), strict=True))
@@ -140,7 +141,11 @@ def test_pydmd_and_pykoop_serve_as_plugins(smib, runs):
 
     gk.register(
         estimators={"pydmd": by_pydmd, "pykoop": by_pykoop},
-        dictionaries={"lifting": lambda model: pykoop.PolynomialLiftingFn(order=3)},
+        dictionaries={
+            "lifting": lambda model: make_pipeline(
+                pykoop.PolynomialLiftingFn(3), pykoop.ConstantLiftingFn()
+            )
+        },
     )
     for estimator in ("pydmd", "pykoop"):
         koopman = gk.fit(runs, gk.dictionary("lifting", smib), estimator)

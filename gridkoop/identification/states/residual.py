@@ -187,7 +187,8 @@ class WeakForm:
         return np.asarray(others < _GLIMPSED * shares.sum(axis=0).clip(max=1e6))
 
     def relative_errors(self, change: FloatArray) -> FloatArray:
-        return np.asarray(self.scale(self.errors(change)) / self._size)
+        """Return the upper quartile of each equation's errors, as a part of its size."""
+        return np.asarray(np.quantile(np.abs(self.errors(change)), 0.75, axis=0) / self._size)
 
     def unexplained(self, change: FloatArray) -> FloatArray:
         """Return each equation's error beyond what noise can give, as a part of its size."""
