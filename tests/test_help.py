@@ -9,10 +9,11 @@ import pytest
 import gridkoop as gk
 
 METHODS = {
-    "Model": "from_equations rhs jacobian eigenvalues spread without equations tunable tuned plot",
+    "Model": "from_equations rhs jacobian eigenvalues spread without equations tunable tuned plot "
+    "with_inputs state_space",
     "Trajectory": "columns window to_frame",
-    "Dictionary": "from_expressions from_lifting from_delays",
-    "KoopmanModel": "predict modes spectrum eigenfunctions equations save",
+    "Dictionary": "from_expressions from_function from_lifting from_delays",
+    "KoopmanModel": "predict modes spectrum eigenfunctions equations save score state_space",
     "KalmanFilter": "run reset step observability_rank",
 }
 PUBLIC = {name: getattr(gk, name) for name in gk.__all__}
