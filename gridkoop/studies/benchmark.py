@@ -82,7 +82,7 @@ class Row:
     seconds: float | None = None
     chosen: str = ""
     remark: str = ""
-    #: One state in the first severe run: true, and as predicted.
+    #: One state in the widest severe run: true, and as predicted.
     example: Trajectory | None = None
 
 
@@ -138,7 +138,8 @@ def _row(job: tuple[str, bool, str, str | None]) -> Row:
     known = task, noisy, name, how, len(koopman.dictionary)
     try:
         runs = _from_the_start(koopman, severe)
-        score, example = koopman.score(runs), _example(koopman, runs[0])
+        widest = np.argmax([np.ptp(run.x[_HISTORY:, 0]) for run in severe])
+        score, example = koopman.score(runs), _example(koopman, runs[widest])
     except Exception as error:
         return Row(*known, None, seconds, text, f"failed: {describe(error)}")
     finite = math.isfinite(score)
