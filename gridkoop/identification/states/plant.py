@@ -22,7 +22,7 @@ from gridkoop.system import weak_form
 #: which stays so unless the data plainly differs; and of a set point in pu, which is the data's.
 PRIOR, _PRIOR_OF_ZERO, _PRIOR_OF_SET_POINT = 0.2, 1e-3, 30.0
 MOST_MISFIT = 0.005  # of an equation, beyond its noise
-_MOST_QUADRATURE, _COARSER = 0.05, 2.0  # a smaller misfit that grows so much is the sampling's
+_SMALL_MISFIT, _COARSER = 0.05, 2.0  # a small misfit that grows so much is the sampling's
 _NEAR = 0.5  # a signal that comes this close to a limit may have met a lower one
 _BETTER = 20.0  # the fall in the loss that shows a limit
 _ROUGH = 2.0  # the gain in chi-squared at which a trial fit ends
@@ -152,13 +152,16 @@ def fit_plant(
         if form.count < _LEAST_ROWS:
             raise GridkoopError(f"The runs are too short to learn machine {plant.site.name} from.")
         try:
-            best = with_gross_errors(gauss_newton(Solution.at(form, equations.prior)))
+            best = gauss_newton(Solution.at(form, equations.prior))
         except GridkoopError as error:
             raise GridkoopError(f"The equations of machine {plant.site.name} {error}.") from None
+        # Where the equations do not fit, a wide prior would only let them run further off.
+        if form.unexplained((widened := with_gross_errors(best)).change).max() < _SMALL_MISFIT:
+            best = widened
         best = _with_limits(_restarted(best, form, equations, restarts, random), form, equations)
         unexplained = form.unexplained(best.change)
         changes = posterior_samples(best, samples, random, misfit=unexplained.max() / PRIOR)
-        if MOST_MISFIT < unexplained.max() < _MOST_QUADRATURE:
+        if MOST_MISFIT < unexplained.max() < _SMALL_MISFIT:
             # An error that grows where every other sample is left out is that of the integrals.
             fewer = [(t[::2], x[::2]) for t, x in runs]
             if (coarse := WeakForm(equations, fewer, equations.states, width, _OVERLAP)).count:
