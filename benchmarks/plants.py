@@ -184,7 +184,7 @@ def scale():
 
 def calibration():
     case, rows = gk.load_case("ne39-detailed"), []
-    for events, rate, noise, seeds in ((4, 60, 2e-4, 60), (1, 30, 1e-3, 200)):
+    for events, rate, noise, seeds in ((4, 60, 2e-4, 40), (1, 30, 1e-3, 200)):
         trials, seconds, warned = [], [], []
         for seed in range(seeds):  # each has its own plants, noise and fault, so none are related
             real = oracles.real_plants(case, seed)
