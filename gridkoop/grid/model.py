@@ -429,12 +429,9 @@ class GridModel(Model):
             if self.uncertainty is None
             else {k: v for k, v in self.uncertainty.values.items() if k not in values}
         )
+        uncertainty = replace(self.uncertainty, values=left) if self.uncertainty and left else None
         if not self.is_detailed:
-            return self._on(grid)._changed(
-                uncertainty=replace(self.uncertainty, values=left)
-                if self.uncertainty and left
-                else None
-            )
+            return self._on(grid)._changed(uncertainty=uncertainty)
         # Other values can call for other blocks, and so for other states.
         other = GridModel(grid, self.name, self.channels)
         return other._changed(
@@ -443,9 +440,7 @@ class GridModel(Model):
             _set_points=self._set_points,
             switching=self.switching,
             notes=self.notes,
-            uncertainty=replace(self.uncertainty, values=left)
-            if self.uncertainty and left
-            else None,
+            uncertainty=uncertainty,
         )
 
     def _retuned(

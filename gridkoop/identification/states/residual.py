@@ -106,8 +106,7 @@ class WeakForm:
     def _moments(self, errors: FloatArray, entries: FloatArray) -> Moments:
         rows = self._equations.rows
         products = (entries.T @ entries) * (rows[:, None] == rows)
-        gradient = np.einsum("re,re->e", entries, errors[:, rows])
-        return Moments(gradient @ self._gather, self._gather.T @ products @ self._gather)
+        return Moments(self.gradient(errors, entries), self._gather.T @ products @ self._gather)
 
     def linearise(self, change: FloatArray) -> Linearisation:
         errors = self.errors(change)
@@ -158,7 +157,8 @@ class WeakForm:
         )
         explained = (self.scale(np.vstack(added[:4])) / scale) ** 2
         other = self._overlap * ((1 - explained).clip(0) + _LEAST_UNEXPLAINED)
-        variance = (parts @ self._gather).T @ (parts @ self._gather) / count
+        gradients = parts @ self._gather
+        variance = gradients.T @ gradients / count
         variance += self._moments(errors, entries * np.sqrt(other)[rows]).information
 
         def gradients_at(changes: FloatArray) -> FloatArray:
