@@ -13,7 +13,7 @@ import gridkoop as gk
 from gridkoop_devices.exciters.dc import EXDC2
 
 _OPEN = {"GENCLS": "101-102:1", "EXST1": "1-4:1", "EXAC1": "1-4:1", "ESST1A": "1-4:1"}
-_VREF_STEPS = {"STAB1": 0.027325, "PSS2A": 0.025378, "PSS2B": 0.025378}
+_VREF_STEPS = {"STAB1": 0.027325, "PSS2A": 0.025378, "PSS2B": 0.025378, "PSS2C": 0.025378}
 _LOADS = {"LOAD_CONST_P": "power", "LOAD_CONST_I": "current"}
 #: The cases of more_models whose devices are all bundled.
 MORE = ("GGOV1", "ESST1A_FIELD_LIMIT", "IEEEST_NEGATIVE_A5", "MULTIGEN_LINE_TRIP")
@@ -45,6 +45,10 @@ def system(psse, name):
 def _event(name):
     if name in _VREF_STEPS:
         return gk.SetPointStep(1, "vref", _VREF_STEPS[name], 1.0)
+    if name == "CSVGN1":
+        return gk.LoadStep(2, -55, start=0.005)
+    if name == "DERA1":
+        return gk.Trip("101-102", 2.0)
     if name == "MULTIGEN":
         return gk.GeneratorTrip("102_SW", 1.0)
     return gk.Trip(
@@ -65,7 +69,7 @@ def differences(folder, changes=None):
         event = gk.Fault(4, 2.0, 0.15, impedance=1e-9j)
     model, t = gk.load_case(folder / "case.raw", loads=loads), theirs.t_s.to_numpy()
     model = model.tuned(changes or {})
-    ours = gk.simulate(model, t[-1], 0.005, events=[event], record=["*"]).to_frame()
+    ours = gk.simulate(model, t[-1], min(0.005, t[-1] / 700), events=[event], record=["*"]).to_frame()
     speed = 2 * math.pi * model.frequency_hz
     found = {}
     for column in theirs.columns[1:]:

@@ -13,7 +13,7 @@ from gridkoop.casefiles.lone import stand_in_net
 from gridkoop.casefiles.networks import Edits, dynamics_beside, require_dynamics, solved_network
 from gridkoop.casefiles.schema import FORMAT, MAX_BYTES, Calibrated, CaseFile, Study, read_case_file
 from gridkoop.devices.correction import Correction, is_learned
-from gridkoop.devices.plant import MachineChoice
+from gridkoop.devices.fleet import MachineChoice
 from gridkoop.devices.unknowns import POSTERIOR_SAMPLES
 from gridkoop.grid.build import GridOptions, grid_model, with_options
 from gridkoop.grid.model import GridModel

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -111,6 +111,9 @@ class Assembler:
         self._setup: list[tuple[int, int, int, int, int]] = []
         self._calls: list[tuple[int, str]] = []
         self._spare: dict[int, list[int]] = defaultdict(list)
+        self._written: dict[int, int] = {}
+        #: The first line of a loop. What was computed before it must last through all its rounds.
+        self.top = 0
 
     @property
     def line(self) -> int:
@@ -131,7 +134,8 @@ class Assembler:
         return self.reserve(size)
 
     def release(self, address: int, count: int) -> None:
-        self._spare[padded(count)].append(address)
+        if self._written.get(address, 0) >= self.top:
+            self._spare[padded(count)].append(address)
 
     def constant(self, values: ArrayLike, count: int | None = None) -> int:
         """Return the address of `values`, or of `count` copies of one value."""
@@ -148,6 +152,7 @@ class Assembler:
         opcode = opcodes.BINARY.get(operation, opcodes.UNARY.get(operation, opcodes.CALL))
         if opcode == opcodes.CALL:
             self._calls.append((self.line, operation.removeprefix(opcodes.CALL_PREFIX)))
+        self._written[target] = self.line
         (self._setup if once else self._code).append((opcode, target, a, b, count))
 
     def fixed_point(self, count: int) -> int:
@@ -180,10 +185,18 @@ class Assembler:
 class Run:
     """A tape applied to runs of `count` numbers. A step is emitted when it is first needed, so
     that other stages can come between its outputs and supply its later inputs.
+
+    `supply` is asked for the address of an input that is needed and not yet bound.
     """
 
-    def __init__(self, assembler: Assembler, tape: Tape, count: int) -> None:
-        self._assembler, self._tape, self._count = assembler, tape, count
+    def __init__(
+        self,
+        assembler: Assembler,
+        tape: Tape,
+        count: int,
+        supply: Callable[[int], int] | None = None,
+    ) -> None:
+        self._assembler, self._tape, self._count, self._supply = assembler, tape, count, supply
         self._addresses: dict[int, int] = {}
         self._steady: set[int] = set()
         self._scratch: set[int] = set()
@@ -203,7 +216,25 @@ class Run:
         slots = [self._tape.outputs[k] for k in which]
         fits = padded(self._count) == self._count
         placed = dict(zip(slots, targets, strict=False)) if fits else {}
-        for slot in self._needed(slots):
+        for slot in self._needed(slots) if self._supply else ():
+            if self._supply and slot < self._tape.inputs and slot not in self._addresses:
+                self.bind(slot, self._supply(slot))
+        self._emit(self._needed(slots), placed)
+        for slot, target in zip(slots, targets, strict=False):
+            if self._addresses[slot] != target:
+                self._assembler.emit(opcodes.COPY, target, self._addresses[slot], 0, self._count)
+        return list(targets) or [self._addresses[slot] for slot in slots]
+
+    def ahead(self, which: Sequence[int]) -> None:
+        """Compute as much of some outputs as the inputs that are bound allow."""
+        for slot in self._needed([self._tape.outputs[k] for k in which]):
+            if slot >= self._tape.inputs and all(
+                k in self._addresses for k in self._operands(slot)
+            ):
+                self._emit([slot], {})
+
+    def _emit(self, steps: Sequence[int], placed: dict[int, int]) -> None:
+        for slot in steps:
             operation, value, _ = self._tape.steps[slot - self._tape.inputs]
             if operation == "const":
                 self.bind(slot, self._assembler.constant(value, self._count), steady=True)
@@ -222,10 +253,6 @@ class Run:
                 self._scratch.add(slot)
             self._assembler.step(operation, target, a, b, self._count, once)
             self.bind(slot, target, once)
-        for slot, target in zip(slots, targets, strict=False):
-            if self._addresses[slot] != target:
-                self._assembler.emit(opcodes.COPY, target, self._addresses[slot], 0, self._count)
-        return list(targets) or [self._addresses[slot] for slot in slots]
 
     def _operands(self, slot: int) -> tuple[int, ...]:
         operation, a, b = self._tape.steps[slot - self._tape.inputs]
@@ -242,10 +269,8 @@ class Run:
         while waiting:
             slot = waiting.pop()
             if slot not in needed and slot not in self._addresses:
-                if slot < self._tape.inputs:
-                    raise ValueError(f"input {slot} is needed before it is known")
                 needed.add(slot)
-                waiting += self._operands(slot)
+                waiting += self._operands(slot) if slot >= self._tape.inputs else ()
         return sorted(needed)
 
 

@@ -1,23 +1,26 @@
-"""The device interface: a generator, a converter or a control, stated as a block diagram."""
+"""The device interface: a generator, a converter, a load or a control, as a block diagram."""
 
 import cmath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gridkoop.devices.diagram import Diagram
 from gridkoop.devices.machine import Parameter
 
-SOURCES = ("generator", "converter")
-#: In the order in which signals flow, from the terminal back to the source.
-ROLES = (*SOURCES, "governor", "stabiliser", "plant controller", "exciter", "converter controller")
+#: The roles of the device that joins a plant to the network.
+SOURCES = ("generator", "converter", "shunt", "load")
+#: The usual controls, in the order in which signals flow. Any other role may be wired in a loop.
+CONTROLS = ("governor", "stabiliser", "plant controller", "exciter", "converter controller")
 
 
 def rank(role: str) -> float:
-    """Return a role's place in the flow of signals. "before" or "after" may precede its name."""
+    """Return a role's place among a plant's devices. "before" or "after" may precede its name."""
     side, _, name = role.partition(" ")
     if side in ("before", "after"):
         return rank(name) + (0.25 if side == "after" else -0.25)
-    return len(ROLES) if role in SOURCES else ROLES.index(role)
+    if role in SOURCES:
+        return -1
+    return CONTROLS.index(role) if role in CONTROLS else len(CONTROLS)
 
 
 class Device:
@@ -29,12 +32,15 @@ class Device:
     Attributes
     ----------
     role : str
-        "generator", "converter", "governor", "stabiliser", "exciter", "plant controller" or
-        "converter controller". A plant has at most one of each.
+        "generator", "converter", "shunt" or "load" for the device at the network. For a control,
+        any other name, such as "exciter" or "drive train". A plant has at most one of each.
     parameters : mapping of str to Parameter
         In the order of its record.
     source_impedance : tuple of str
         Of a generator, names for the raw file's ZR and then ZX, if it takes them from there.
+    layouts : sequence of sequences of str
+        Other orders of the fields that files are known to have, told apart by their lengths.
+        An empty name is a field that is passed over, and a parameter that is left out is zero.
 
     Examples
     --------
@@ -50,6 +56,7 @@ class Device:
     role: str = "exciter"
     parameters: Mapping[str, Parameter] = {}
     source_impedance: tuple[str, ...] = ()
+    layouts: Sequence[Sequence[str]] = ()
 
     def diagram(self, d: Diagram, p: Any) -> Mapping[str, Any]:
         """Draw the device on `d`, and return its signals by name.
@@ -58,7 +65,9 @@ class Device:
         It also has ``ws``, the synchronous speed in rad/s, and ``mbase``, the rating in MVA.
         A generator has the states delta and omega, and returns its internal voltage ``ed`` and
         ``eq`` behind the impedance ``r`` and ``x``. A converter has the state pll, the angle of
-        its axes, and returns its current ``id`` and ``iq``.
+        its axes, and returns its current ``id`` and ``iq`` into the network. So do a shunt and a
+        load, whose pll the host draws. A load's `p` also has its initial voltage ``v0``, and the
+        powers ``p0`` and ``q0`` that it then draws.
         """
         raise NotImplementedError("a device must define diagram()")
 
@@ -69,3 +78,7 @@ class Device:
     def infinite(self, p: Any) -> bool:
         """Tell whether a generator with these values is a fixed voltage behind its ZSORCE."""
         return False
+
+    def applies(self, p: Any) -> bool:
+        """Tell whether a load model can stand for a load. If not, that load stays static."""
+        return True

@@ -15,7 +15,24 @@ TERMINAL = ("id", "iq", "vd", "vq", "v", "p", "q")
 _FOLLOWING = 0.002  # s: how closely a state follows a bound that moves
 _APPROACH = 1 / 120  # s: the same, where a step of that length must follow it
 _FREQUENCY_FILTER = 0.04  # s
+_SWITCHING = 0.004  # s: the lag with which a relay's contacts move, and its timer resets
+_PLAY = 0.02  # of a relay's state about its places of rest, in which its output does not move
 Signal = Any
+
+
+@dataclass(frozen=True)
+class Place:
+    """What a diagram sees of a "bus" or an "id": the parameter's `key`, and what it stands for.
+
+    It is false for a bus number of zero. All records that name some other bus share one diagram.
+    """
+
+    key: str
+    named: bool = True
+    own: bool = False
+
+    def __bool__(self) -> bool:
+        return self.named
 
 
 def port_symbol(name: str) -> sympy.Symbol:
@@ -68,6 +85,10 @@ class Diagram:
         self.limits: list[Limit] = []
         self.conditions: list[tuple[sympy.Expr, str | None]] = []
         self.remarks: list[str] = []
+        self.inner: dict[str, sympy.Expr] = {}
+        self.meters: dict[str, tuple[str, ...]] = {}
+        self.drives: dict[str, tuple[str, ...]] = {}
+        self.discrete: list[str] = []
 
     def holds(self, condition: Any) -> bool:
         """Tell whether a relation among parameters holds, such as ``p.KE <= 0``."""
@@ -81,13 +102,57 @@ class Diagram:
         """Warn the user of a fault in this device's data, or of what is not modelled."""
         self.remarks.append(text)
 
-    def port(self, name: str, default: float | None = None) -> Signal:
+    def has(self, name: str) -> bool:
+        """Tell whether another device of the plant gives this signal."""
+        return self._decide(name)
+
+    def port(self, name: str, default: float | None = None, at: Any = None) -> Signal:
         """Read a signal: of the terminal, of another device, or one that this device returns.
 
-        Where no device gives it, it is held at `default`.
+        Where no device gives it, it is held at `default`. A terminal's signal can be read `at` a
+        bus, or at a branch (bus, bus, id) where it leaves the first bus. Bus 0 is the terminal.
         """
+        places = at if isinstance(at, tuple) else (at,)
+        if all(places):
+            return self._elsewhere(name, places)
         self.defaults.setdefault(name, default)
         return port_symbol(name)
+
+    def _elsewhere(self, name: str, places: tuple[Place, ...]) -> Signal:
+        if len(places) not in (1, 3) or not all(isinstance(place, Place) for place in places):
+            raise GridkoopError('at= takes a "bus" parameter, or two of those and an "id".')
+        if name not in TERMINAL or (len(places) == 1 and name not in ("vd", "vq", "v")):
+            raise GridkoopError(
+                f"{name} cannot be read at a {'bus' if len(places) == 1 else 'branch'}."
+            )
+        if name in ("p", "q"):
+            i_d, i_q, vd, vq = (self._elsewhere(part, places) for part in TERMINAL[:4])
+            return vd * i_d + vq * i_q if name == "p" else vq * i_d - vd * i_q
+        if name[0] == "i":  # it is a sum of two parts, one for the voltage at each end
+            return sum(self._meter(name[1], end, places) for end in ("near", "far"))
+        if places[0].own:
+            return self.port(name)
+        if name == "v":
+            return sympy.sqrt(sum(self._meter(axis, "voltage", places[:1]) ** 2 for axis in "dq"))
+        return self._meter(name[1], "voltage", places[:1])
+
+    def _meter(self, axis: str, kind: str, places: tuple[Place, ...]) -> Signal:
+        name = f"{kind} at {places[0].key}"
+        self.meters[name] = (kind, *(place.key for place in places))
+        return self.port(f"{axis} {name}")
+
+    def signal(self, name: str, value: Signal) -> Signal:
+        """Name a signal inside the device. It is then computed once, and can be recorded."""
+        if name in self.inner:
+            raise GridkoopError(f"two of its signals are named {name}.")
+        self.inner[name] = sympy.sympify(value, strict=True)
+        return port_symbol(name)
+
+    def drive(self, name: str, value: Signal, at: tuple[Place, Place]) -> None:
+        """Move a set point of the unit `at` (bus, id) with a power, which is on this one's base."""
+        own = f"{name} at {at[0].key}"
+        self.drives[own] = (name, at[0].key, at[1].key)
+        self.signal(own, value)
 
     def set_point(self, name: str, guess: float = 1.0) -> Signal:
         """Read a signal that starts wherever equilibrium needs it, and is held there unless
@@ -258,11 +323,52 @@ class Diagram:
         """The corners of a characteristic. Unlike a `limit`, it may be in force at the start."""
         return switches.limit.spelled(*sympy.sympify((signal, low, high), strict=True))
 
-    def frequency(self, name: str, ws: Any) -> Signal:
-        """The deviation of the terminal voltage's frequency in pu, through a lag of 40 ms."""
-        x = self.state(name, 0.0)
-        cos, sin, vd, vq = sympy.cos(x), sympy.sin(x), self.port("vd"), self.port("vq")
+    def frequency(self, name: str, ws: Any, at: Any = None) -> Signal:
+        """The deviation in pu of the frequency, at the terminal or `at` a bus, lagged by 40 ms."""
+        x, vd, vq = self.state(name, 0.0), self.port("vd", at=at), self.port("vq", at=at)
+        cos, sin = sympy.cos(x), sympy.sin(x)
         rate = sympy.atan2(-vd * cos - vq * sin, vq * cos - vd * sin) / _FREQUENCY_FILTER
         # The state is the filtered angle less that of the plant's axes, which turn as well.
         self.integrator(name, rate - ws * self.port("speed"))
         return rate / ws
+
+    def relay(
+        self,
+        name: str,
+        pickup: Signal,
+        delay: Signal,
+        reset: Signal = None,
+        reset_delay: Signal = 0,
+        *,
+        start: Signal = 0,
+    ) -> Signal:
+        """0, and then 1 once `pickup` has been positive for `delay` without a break.
+
+        It returns to 0 once `reset` has been positive for `reset_delay`, and with no `reset` never.
+        It starts at 1 if `start` is positive.
+        """
+        # The state is a dial that only turns forward. It rests at an even number, creeps on by one
+        # during a delay, and then snaps to the next even number, which changes the output.
+        x = self.state(name, 0.0)
+        self.discrete.append(x.name)
+        self.at_start(x, switches.where(start, 2, 0))
+        if reset is None:
+            operated, timing, time = x - 1, switches.where(x - 1, -1, pickup), delay
+            turned = x - switches.where(operated, 2, 0)
+        else:
+            operated, sine = -sympy.cos(math.pi / 2 * x), sympy.sin(math.pi / 2 * x)
+            turned = switches.where(operated, -sine, sine)
+            timing = switches.where(operated, reset, pickup)
+            time = switches.where(operated, reset_delay, delay)
+        running = switches.lesser(timing, turned + _PLAY)
+        creep = 1 / switches.greater(time, _SWITCHING / 4)
+        self.integrator(name, switches.where(running, creep, -turned / _SWITCHING))
+        left = switches.greater((-turned - _PLAY) / (1 - _PLAY), 0)
+        return switches.where(operated, 1 - left, left)
+
+    def peak(self, name: str, signal: Signal) -> Signal:
+        """The largest value that a signal has had."""
+        x = self.state(name, 0.0)
+        self.discrete.append(x.name)
+        self.at_start(x, signal)
+        return self.integrator(name, switches.greater(signal - x, 0) / _SWITCHING)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from gridkoop.devices.device import SOURCES
 from gridkoop.devices.device_type import DeviceModel
-from gridkoop.devices.dyr import MAX_BYTES, Dyr, Field, Record
+from gridkoop.devices.dyr import MAX_BYTES, Dyr, Field
+from gridkoop.devices.entries import Entered
 from gridkoop.devices.machine_type import MachineModel
 from gridkoop.devices.plant import Plant
 from gridkoop.support.errors import GridkoopError
@@ -40,17 +41,16 @@ def rewrite(dyr: Dyr, plants: Sequence[Plant], path: PathLike) -> None:
         added += records_of(plant, others)
         for entered in plant.site.records:
             if entered.role in {model.role for model in others}:
-                _check_own(entered.record)
+                _check_own(entered)
                 removed.append(entered.record.lines)
                 continue
             if plant.correction and entered.role not in SOURCES:
                 continue
-            for (name, old), field in zip(
-                entered.values.items(), entered.record.fields, strict=True
-            ):
+            for name, field in entered.fields.items():
+                old = entered.values[name]
                 new = plant.values.get(name, old)
                 if isinstance(old, float) and f"{new:.5g}" != f"{old:.5g}":
-                    _check_own(entered.record)
+                    _check_own(entered)
                     changes[field.line][field] = f"{new:.5g}"
     raw = existing_file(dyr.path, MAX_BYTES).read_bytes()
     mark, encoding = encoding_of(raw)
@@ -69,6 +69,9 @@ def rewrite(dyr: Dyr, plants: Sequence[Plant], path: PathLike) -> None:
     write_atomically(path, mark + text.encode(encoding))
 
 
-def _check_own(record: Record) -> None:
-    if record.unit == "*":
-        raise GridkoopError(f"{record.place}: give each unit a record of its own, in place of *.")
+def _check_own(entered: Entered) -> None:
+    if entered.shared:
+        raise GridkoopError(
+            f"{entered.record.place}: give each unit a record of its own, in place of * or of one "
+            "for many loads."
+        )

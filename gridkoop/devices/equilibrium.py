@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,14 @@ import sympy
 from gridkoop.compiled.program import Program, assemble
 from gridkoop.compiled.tape import record
 from gridkoop.devices.device import SOURCES
-from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ, DeviceType
+from gridkoop.devices.device_type import DERIVED, ID, IQ, NORTON, VD, VQ, DeviceType, in_axes
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.open_plant import PHASORS
-from gridkoop.devices.plant_type import PlantType
+from gridkoop.devices.plant_type import PlantType, plant_type, weights_of
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.switches import unlimited
 
+Stage = tuple[DeviceType, ...]
 _BEYOND = 1e-9
 _MARGIN = 1e-4  # beyond a widened limit, so that the linearisation does not straddle it
 
@@ -50,53 +51,75 @@ def equilibrate(starts: Sequence[Start]) -> None:
         values |= {f"@{name}" if name in source.ports else name: x for name, x in found.items()}
         parts = (start.voltage.real, start.voltage.imag, start.current.real, start.current.imag)
         values |= dict(zip(PHASORS, parts, strict=True))
-    for depth in range(max(len(start.plant_type.devices) for start in starts)):
-        groups: dict[tuple[DeviceType, frozenset[str]], list[Start]] = defaultdict(list)
+    for depth in range(max((len(start.plant_type.stages) for start in starts), default=0)):
+        groups: dict[tuple[Stage, frozenset[str]], list[Start]] = defaultdict(list)
         for start in starts:
-            if depth < len(start.plant_type.devices):
-                device = start.plant_type.devices[-depth]
-                for name, default in device.ports.items():
-                    if default is not None:
-                        start.values.setdefault(f"@{name}", default)
-                ports = [f"@{name}" for name in (*device.ports, *device.signals)]
-                groups[device, frozenset(start.values.keys() & ports)].append(start)
-        for (device, known), members in groups.items():
-            _problem(device, known).solve(members)
+            if depth < len(start.plant_type.stages):
+                stage = start.plant_type.stages[depth]
+                groups[stage, _known(start, stage, depth)].append(start)
+        for (stage, known), members in groups.items():
+            _problem(stage, known).solve(members)
     for start in starts:
         start.values |= {name: start.values[f"@{name}"] for name in start.plant_type.held}
+
+
+def _known(start: Start, stage: Stage, depth: int) -> frozenset[str]:
+    """Fill in the defaults of a stage's ports, and return those of its signals that have values."""
+    values = start.values
+    for symbol, e in start.plant_type.estimates.items() if depth == 1 else ():
+        values[symbol.name] = float(e.xreplace({s: values[s.name] for s in e.free_symbols}))
+    given = {name for device in stage for name in device.signals}
+    for device in stage:
+        for name, default in device.ports.items():
+            if default is not None and name not in given:
+                values.setdefault(f"@{name}", default)
+    ports = {f"@{name}" for device in stage for name in (*device.ports, *device.signals)}
+    return frozenset(values.keys() & ports)
 
 
 class _Problem:
     """Zero derivatives, and the signals that are already `known`, with every limit open."""
 
-    def __init__(self, device: DeviceType, known: frozenset[str]) -> None:
-        self._device, aliases, terminal = device, {}, {}
-        ports = [f"@{name}" for name in device.ports if name not in TERMINAL]
-        self._unknown = [*device.derivatives, *(name for name in ports if name not in known)]
-        self._given = [*device.constants, *sorted(known)]
-        residuals = [*device.derivatives.values()]
-        residuals += [e for e, gives in device.conditions if f"@{gives}" not in known]
-        residuals += [e - port_symbol(n) for n, e in device.signals.items() if f"@{n}" in known]
-        if device.role in SOURCES:
-            angle, (vr, vi, ir, ii) = sympy.Symbol(device.angle), map(sympy.Symbol, PHASORS)
-            sin, cos = sympy.sin(angle), sympy.cos(angle)
-            aliases = {VD: vr * sin - vi * cos, VQ: vr * cos + vi * sin}
-            aliases |= {ID: ir * sin - ii * cos, IQ: ir * cos + ii * sin, **DERIVED}
-            residuals += [e - symbol for symbol, e in device.stator.items()]
-            terminal = {name: port_symbol(name) for name in TERMINAL}
-            self._given += PHASORS
+    def __init__(self, stage: Stage, known: frozenset[str]) -> None:
+        source = stage[0] if stage[0].role in SOURCES else None
+        self._stage, self._norton = stage, NORTON[0] in stage[0].constants
+        self._signals = {name: e for device in stage for name, e in device.signals.items()}
+        self._guesses = {name: x for device in stage for name, x in device.guesses.items()}
+        ports = {f"@{n}": x for d in stage for n, x in d.ports.items() if n not in TERMINAL}
+        self._guesses = {name: x or 0.0 for name, x in ports.items()} | self._guesses
+        aliases = {k: unlimited(e) for device in stage for k, e in device.aliases.items()}
+        if source:
+            aliases |= plant_type((source,)).estimates
+        self._unknown = [name for device in stage for name in device.derivatives]
+        self._unknown += [n for n in ports if n not in known and sympy.Symbol(n) not in aliases]
+        constants = [n for d in stage for n in d.constants if n not in NORTON]
+        self._given = [*dict.fromkeys(constants), *sorted(known)]
+        residuals = [e for d in stage for n, e in d.derivatives.items() if n not in d.discrete]
+        residuals += [e for d in stage for e, gives in d.conditions if f"@{gives}" not in known]
+        residuals += [
+            e - port_symbol(n) for n, e in self._signals.items() if f"@{n}" in {*known, *ports}
+        ]
+        stator = []
+        if source:
+            angle, (vr, vi, ir, ii) = sympy.Symbol(source.angle), map(sympy.Symbol, PHASORS)
+            phasors = *in_axes(angle, vr, vi), *in_axes(angle, ir, ii)
+            aliases |= dict(zip((VD, VQ, ID, IQ), phasors, strict=True)) | DERIVED
+            residuals += [e - symbol for symbol, e in source.stator.items()]
+            stator = [*source.stator.values()] * self._norton
+            self._signals |= {name: port_symbol(name) for name in TERMINAL}
+            self._given += [*(n for meter in source.meters for n in weights_of(meter)), *PHASORS]
         inputs = list(map(sympy.Symbol, (*self._unknown, *self._given)))
 
         def program(expressions: Sequence[sympy.Expr]) -> Program:
             return assemble(record(inputs, map(unlimited, expressions), aliases), 16)
 
-        self._residuals = None if device.exact else program(residuals)
-        self._signals = device.signals | terminal
-        limits = [e for limit in device.limits for e in (limit.signal, *limit.bounds)]
+        self._residuals = None if stage[0].exact else program(residuals)
+        self._current = program(stator) if stator else None
+        limits = [e for d in stage for k in d.limits for e in (k.signal, *k.bounds)]
         self._results = program([*self._signals.values(), *limits])
 
     def solve(self, members: Sequence[Start]) -> None:
-        guesses = self._device.guesses
+        guesses = self._guesses
         x = np.array(
             [[s.values.get(n, guesses.get(n, 0.0)) for n in self._unknown] for s in members]
         )
@@ -104,31 +127,47 @@ class _Problem:
         if self._residuals is not None and self._unknown:
             with np.errstate(all="ignore"):
                 x = _least_squares(self._residuals, x, given)
+        points = np.hstack([x, given])
         for start, found, results in zip(
-            members, x.tolist(), self._results(np.hstack([x, given])).tolist(), strict=True
+            members, x.tolist(), self._results(points).tolist(), strict=True
         ):
             start.values |= dict(zip(self._unknown, found, strict=True))
             for name, value in zip(self._signals, results, strict=False):
                 start.values.setdefault(f"@{name}", value)
-            self._widen(start, np.reshape(results[len(self._signals) :], (-1, 3)))
+            triples = iter(np.reshape(results[len(self._signals) :], (-1, 3)).tolist())
+            for device in self._stage:
+                _widen(start, device, triples)
+        if self._current is not None:
+            angles = x[:, self._unknown.index("pll")]
+            for start, y in zip(members, _admittances(self._current, points, angles), strict=True):
+                start.values |= dict(zip(NORTON, (y.real, y.imag), strict=True))
 
-    def _widen(self, start: Start, triples: FloatArray) -> None:
-        said = False
-        for limit, (value, low, high) in zip(self._device.limits, triples.tolist(), strict=True):
-            if low == high and abs(value - low) <= _BEYOND:
-                kind = f"{limit.name} cannot move, as its upper and lower limits are equal"
-                start.faults.append((self._device.name, kind, f"{low + 0:.4g}"))
-            for slack, bound, excess in zip(
-                limit.slack, (low, high), (low - value, value - high), strict=True
-            ):
-                if _BEYOND < excess < math.inf:
-                    start.values[slack] = excess + _MARGIN
-                    if not said:
-                        kind = f"{limit.name} starts beyond its limit, which is widened to hold it"
-                        start.faults.append(
-                            (self._device.name, kind, f"{value:.4g} for {bound:.4g}")
-                        )
-                    said = True
+
+def _admittances(current: Program, points: FloatArray, angles: FloatArray) -> list[complex]:
+    """Return the admittance that comes nearest to how each source's current follows its voltage."""
+    total = np.zeros(len(points), complex)
+    for nudge in 1e-4 * np.array([1, 1j, -1, -1j]):
+        moved = points.copy()
+        moved[:, -4:-2] += nudge.real, nudge.imag
+        total += current(moved) @ [-1j, 1] * np.exp(1j * angles) / nudge
+    return list(np.nan_to_num(-total / 4).tolist())
+
+
+def _widen(start: Start, device: DeviceType, triples: Iterator[list[float]]) -> None:
+    said = False
+    for limit, (value, low, high) in zip(device.limits, triples, strict=False):
+        if low == high and abs(value - low) <= _BEYOND:
+            kind = f"{limit.name} cannot move, as its upper and lower limits are equal"
+            start.faults.append((device.name, kind, f"{low + 0:.4g}"))
+        for slack, bound, excess in zip(
+            limit.slack, (low, high), (low - value, value - high), strict=True
+        ):
+            if _BEYOND < excess < math.inf:
+                start.values[slack] = excess + _MARGIN
+                if not said:
+                    kind = f"{limit.name} starts beyond its limit, which is widened to hold it"
+                    start.faults.append((device.name, kind, f"{value:.4g} for {bound:.4g}"))
+                said = True
 
 
 _problem = functools.lru_cache(maxsize=4096)(_Problem)

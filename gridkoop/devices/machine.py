@@ -16,7 +16,8 @@ class Parameter:
     Parameters
     ----------
     unit : str
-        Such as "s" or "pu". A "name", of a bus or a unit, is kept as text.
+        Such as "s" or "pu". A "name" is kept as text. A "bus", and the "id" of a circuit or a
+        unit, say where a device reads or drives a signal.
     typical : float, optional
         On the machine's own rating; it stands in for a missing value when the user asks for that.
     may_be_zero : bool
@@ -47,7 +48,11 @@ class Parameter:
 
     @property
     def continuous(self) -> bool:
-        return not self.choices and self.unit != "name"
+        return not self.choices and not self.textual
+
+    @property
+    def textual(self) -> bool:
+        return self.unit in ("name", "bus", "id")
 
     def objection(self, value: float) -> str | None:
         """Return what the parameter must be, if `value` is not that."""

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,6 +24,7 @@ class MachineModel:
     """
 
     role, source_impedance = "generator", ()
+    layouts: tuple[list[str], ...] = ()
 
     def __init__(self, name: str, machine: Machine, plugin: str) -> None:
         self.name, self._machine, self.plugin = name, machine, plugin
@@ -32,7 +34,7 @@ class MachineModel:
     def infinite(self, values: Values) -> bool:
         return False
 
-    def form(self, values: Values) -> DeviceType:
+    def form(self, values: Values, signals: Collection[str] = ()) -> DeviceType:
         return self._form
 
     def _blamed(self) -> Any:

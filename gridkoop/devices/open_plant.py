@@ -10,7 +10,7 @@ import sympy
 
 from gridkoop.compiled.derivatives import Differentiated, differentiate
 from gridkoop.compiled.tape import Tape, record
-from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ
+from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ, in_axes
 from gridkoop.devices.diagram import TERMINAL, port_symbol, softened
 from gridkoop.devices.plant_type import PlantType
 from gridkoop.support.arrays import FloatArray
@@ -48,6 +48,7 @@ class OpenPlant:
         self.moving = len(self.states) + len(self.set_points) + len(self.inputs)
         self.names = [*self.states, *self.set_points, *self.inputs, *self.constants]
         self._aliases = {port_symbol(name): sympy.Symbol(name) for name in kind.held} | DERIVED
+        self._aliases |= kind.estimates
         self._aliases |= {
             port_symbol(n): d.signals[n]
             for n, d in kind.givers.items()
@@ -59,8 +60,8 @@ class OpenPlant:
 
     def _terminal(self, inputs: str) -> list[sympy.Expr]:
         source, (vr, vi, ir, ii) = self.kind.source, map(sympy.Symbol, PHASORS)
-        sin, cos = (f(sympy.Symbol(source.angle)) for f in (sympy.sin, sympy.cos))
-        parts = vr * sin - vi * cos, vr * cos + vi * sin, ir * sin - ii * cos, ir * cos + ii * sin
+        angle = sympy.Symbol(source.angle)
+        parts = *in_axes(angle, vr, vi), *in_axes(angle, ir, ii)
         seen = dict(
             zip((VD, VQ, ID, IQ), (vr, vi, ir, ii) if inputs == "axes" else parts, strict=True)
         )
@@ -74,7 +75,7 @@ class OpenPlant:
         if inputs == "projected":
             self._aliases[ID] = seen[ID] - ratio / spread * (r * d + x * q)
             self._aliases[IQ] = seen[IQ] - ratio / spread * (r * q - x * d)
-            self._aliases |= source.stator
+            self._aliases |= {} if source.responsive else source.stator
         return [d / sympy.sqrt(spread), q / sympy.sqrt(spread)]
 
     def constant_values(self, values: Mapping[str, Any], noise_ratio: float = 1.0) -> FloatArray:

@@ -4,7 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from gridkoop.devices.device import SOURCES
-from gridkoop.devices.records import Entered, Matched
+from gridkoop.devices.entries import Entered
+from gridkoop.devices.records import Matched
 from gridkoop.devices.table import Row, Table
 from gridkoop.network.generation import LARGE_SHARE, shared_outputs, typical_ratings
 from gridkoop.network.solved import BASE_MVA, PowerFlow, Source

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import sympy
 
-from gridkoop.devices.device_type import DERIVED, ID, IQ, DeviceType
+from gridkoop.devices.device import CONTROLS, rank
+from gridkoop.devices.device_type import DERIVED, ID, IQ, VD, VQ, DeviceType
 from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.lifting.structure import generic_value, with_generic_coefficients
 
@@ -24,8 +25,15 @@ class PlantType:
         #: The device that gives each signal.
         self.givers = {name: device for device in reversed(devices) for name in device.outputs}
         read = dict.fromkeys(name for device in devices for name in device.ports)
-        self.held = [name for name in read if name not in self.givers]
+        self.meters = {name: where for device in devices for name, where in device.meters.items()}
+        self.drives = {name: where for device in devices for name, where in device.drives.items()}
+        #: Signals from elsewhere in the network, as far as the terminal's phasors tell them.
+        self.estimates = {k: e for meter in self.meters for k, e in _estimate(meter).items()}
+        self.held = [
+            n for n in read if n not in self.givers and port_symbol(n) not in self.estimates
+        ]
         self.constants = [*dict.fromkeys(name for d in devices for name in d.constants), *self.held]
+        self.constants += [name for meter in self.meters for name in weights_of(meter)]
         own = [n for n in self.source.constants if n not in (*self.parameters, "ws")]
         #: What a `SetPointStep` can change.
         self.set_points = [*self.held, *own * self.source.exact]
@@ -42,12 +50,33 @@ class PlantType:
     @cached_property
     def signals(self) -> dict[sympy.Symbol, sympy.Expr]:
         """Each port, in the states, the constants and the terminal's signals."""
-        known = {port_symbol(name): sympy.Symbol(name) for name in self.held}
-        for device in self.devices:
-            for name, signal in device.signals.items():
-                if self.givers[name] is device and name not in TERMINAL:
-                    known[port_symbol(name)] = signal.xreplace(known)
+        known = {port_symbol(name): sympy.Symbol(name) for name in self.held} | self.estimates
+
+        def write(symbol: sympy.Symbol) -> None:
+            name = symbol.name[1:]
+            if symbol.name[0] == "@" and symbol not in known and name not in TERMINAL:
+                signal = self.givers[name].signals[name]
+                for other in signal.free_symbols:
+                    write(other)
+                known[symbol] = signal.xreplace(known)
+
+        for name, device in self.givers.items():
+            if name in device.signals:
+                write(port_symbol(name))
         return known
+
+    @cached_property
+    def stages(self) -> list[tuple[DeviceType, ...]]:
+        """The devices in the order in which their equilibria follow from each other, which is
+        against the flow of signals. Controls that may form a loop are one stage.
+        """
+        controls = self.devices[1:]
+        one_way = all(rank(device.role) < len(CONTROLS) for device in controls) and not any(
+            self.givers.get(name) in controls[k + 1 :]
+            for k, device in enumerate(controls)
+            for name in device.ports
+        )
+        return [(self.source,), *([(d,) for d in reversed(controls)] if one_way else [controls])]
 
     @cached_property
     def open_derivatives(self) -> list[sympy.Expr]:
@@ -74,6 +103,19 @@ class PlantType:
         inside = {s.name for e in self.generic_derivatives for s in e.free_symbols}
         network = ["the network"] * (not inside.isdisjoint((ID.name, IQ.name)))
         return network + [name for name in self.constants if name in inside and ":" not in name]
+
+
+def weights_of(meter: str) -> list[str]:
+    """Name the real and imaginary parts of a and b, where a·V + b·I stands for a meter's phasor."""
+    return [f"{meter}:{part}" for part in ("real a", "imag a", "real b", "imag b")]
+
+
+def _estimate(meter: str) -> dict[sympy.Symbol, sympy.Expr]:
+    ar, ai, br, bi = map(sympy.Symbol, weights_of(meter))
+    return {
+        port_symbol(f"d {meter}"): ar * VD - ai * VQ + br * ID - bi * IQ,
+        port_symbol(f"q {meter}"): ar * VQ + ai * VD + br * IQ + bi * ID,
+    }
 
 
 plant_type = functools.cache(PlantType)

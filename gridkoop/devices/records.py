@@ -1,137 +1,152 @@
-"""Which records of a dyr file belong to which generator, and the values that they give."""
+"""Which records of a dyr file belong to which generator or load."""
 
-import math
-import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gridkoop.devices.device import ROLES, SOURCES
-from gridkoop.devices.device_type import DeviceModel, device_model
+from gridkoop.devices.device import SOURCES, rank
 from gridkoop.devices.dyr import Dyr, Record
-from gridkoop.devices.machine_type import MachineModel, find_machine
-from gridkoop.network.solved import Source
+from gridkoop.devices.entries import SCOPES, Entered, Named
+from gridkoop.network.solved import BASE_MVA, Load, PowerFlow, Source
 from gridkoop.support.errors import GridkoopError, listing
-from gridkoop.support.registry import registry
-
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
-
-
-@dataclass(frozen=True)
-class Entered:
-    """A record with its model, and its values by the names that they have in a plant."""
-
-    record: Record
-    model: DeviceModel | MachineModel
-    values: dict[str, Any]
-
-    @property
-    def role(self) -> str:
-        return self.model.role
 
 
 @dataclass
 class Matched:
-    """The records of each generator in service, in the order of their roles."""
+    """The records of each generator in service, in the order of their roles, and of each load."""
 
     units: dict[Source, list[Entered]] = field(default_factory=dict)
+    loads: dict[Load, Entered] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def match(
-    dyr: Dyr, sources: Sequence[Source], labels: Mapping[int, str], skip_unknown: bool
-) -> Matched:
-    at_bus: dict[str, list[Source]] = defaultdict(list)
-    for source in sources:
-        at_bus[labels[source.bus]].append(source)
-    slots: dict[Source, dict[str, Entered]] = defaultdict(dict)
-    unknown: dict[str, list[str]] = defaultdict(list)
-    models = {name: _model(name) for name in {record.model for record in dyr.records}}
-    missing, repeated, idle = [], [], 0
+def match(dyr: Dyr, flow: PowerFlow, labels: Mapping[int, str], skip_unknown: bool) -> Matched:
+    matcher, name = _Matcher(flow, labels), dyr.path.name
+    models = {model: Named.find(model) for model in {record.model for record in dyr.records}}
     for record in dyr.records:
-        here = [s for s in at_bus.get(record.bus, ()) if record.unit in (s.unit, "*")]
-        live = [source for source in here if source.node is not None]
-        if (model := models[record.model]) is None:
-            # A load's or a relay's model may share its bus and id with an idle generator.
-            unknown[record.model].append(record.bus)
-        elif not record.bus.isdigit():
-            raise GridkoopError(
-                f"{record.place}: {record.model} is at {record.bus}, and must be at a bus number."
-            )
-        elif not here:
-            missing.append(f"{record.model} at {record.bus} id {record.unit}")
-        elif not live:
-            idle += 1
-        for source in live if model is not None else ():
-            assert model is not None
-            entered = Entered(record, model, _values(record, model))
-            slot = "generator" if entered.role in SOURCES else entered.role
-            if slot in slots[source]:
-                repeated.append(
-                    f"{slots[source][slot].record.model} at {record.bus} id {record.unit}"
-                )
-            slots[source][slot] = entered
-    name, found = dyr.path.name, Matched(notes=list(dyr.notes))
-    found.units = {s: [own[r] for r in ROLES if r in own] for s, own in slots.items()}
-    if unknown:
-        each = "; ".join(
-            f"{model[:40]} ({len(buses)}, at {'bus ' * buses[0].isdigit()}"
-            f"{listing(dict.fromkeys(buses), 8)})"
-            for model, buses in sorted(unknown.items())[:200]
-        )
+        if named := models[record.model]:
+            matcher.add(record, named)
+    found = Matched(notes=list(dyr.notes))
+    found.units = {
+        source: sorted(own.values(), key=lambda entered: (rank(entered.role), entered.role))
+        for source, own in matcher.units.items()
+    }
+    found.loads = {load: own[min(own)] for load, own in matcher.loads.items()}
+    if unknown := [record for record in dyr.records if not models[record.model]]:
+        each, share = _by_model(unknown), matcher.affected(unknown)
         if not skip_unknown:
             raise GridkoopError(
-                f"{name} names models that no plugin provides: {each}. Add them through the "
+                f"{name} names models that no plugin provides: {each}.{share} Add them through the "
                 "gridkoop_devices hook, or go on without them (skip_unknown=True, or "
                 "--skip-unknown)."
             )
         found.notes.append(f"Left out, as no plugin provides them: {each}.")
-        found.warnings.append(
-            f"The results are without the unknown models {listing(sorted(unknown), 30)}."
+        kinds = listing(sorted({record.model for record in unknown}), 30)
+        found.warnings.append(f"The results are without the unknown models {kinds}.{share}")
+    if matcher.idle:
+        found.notes.append(
+            f"{name}: {matcher.idle} record(s) are of generators that are out of service."
         )
-    if idle:
-        found.notes.append(f"{name}: {idle} record(s) are of generators that are out of service.")
-    if missing:
-        found.warnings.append(
-            f"{name} has records for generators that the network lacks: {listing(missing, 8)}."
+    if matcher.unloaded:
+        found.notes.append(
+            f"{name}: no load in service has the record {listing(matcher.unloaded, 8)}."
         )
-    if repeated:
+    if matcher.missing:
         found.warnings.append(
-            f"{name}: a later record of the same role replaces {listing(repeated, 8)}."
+            f"{name} has records for generators that the network lacks: "
+            f"{listing(matcher.missing, 8)}."
         )
+    if matcher.repeated:
+        found.warnings.append(
+            f"{name}: a later record of the same role replaces {listing(matcher.repeated, 8)}."
+        )
+    found.warnings += [
+        f"{name}: {model} at bus {listing(buses, 8)} has another number of values than PSS/E's "
+        f"record. They are read as {layout}, and any others are zero."
+        for (model, layout), buses in matcher.layouts.items()
+    ]
     return found
 
 
-def _model(name: str) -> DeviceModel | MachineModel | None:
-    for kind in ("devices", "machines"):
-        for key, entry in registry().entries[kind].items():
-            if key.upper() == name:
-                return device_model(entry) if kind == "devices" else find_machine(key)
-    return None
+def _by_model(records: Iterable[Record]) -> str:
+    at = defaultdict(list)
+    for record in records:
+        at[record.model].append(record.bus)
+    return "; ".join(
+        f"{model[:40]} ({len(buses)}, at {'bus ' * buses[0].isdigit()}"
+        f"{listing(dict.fromkeys(buses), 8)})"
+        for model, buses in sorted(at.items())[:200]
+    )
 
 
-def _values(record: Record, model: DeviceModel | MachineModel) -> dict[str, Any]:
-    parameters, values = model.fields, dict[str, Any]()
-    if len(record.fields) != len(parameters):
-        raise GridkoopError(
-            f"{record.place}: {record.model} takes {len(parameters)} values "
-            f"({listing((name.rpartition('.')[2] for name in parameters), 40)}), and the record "
-            f"has {len(record.fields)}."
-        )
-    for (name, parameter), given in zip(parameters.items(), record.fields, strict=True):
-        text = given.text.replace("−", "-")
-        number = float(text.upper().replace("D", "E")) if _NUMBER.fullmatch(text) else math.nan
-        if parameter.unit == "name":
-            values[name] = str(int(number)) if number.is_integer() else text
-        elif not math.isfinite(number):
-            raise GridkoopError(f"{record.place}: {name} is {text[:40]!r}, which is not a number.")
-        elif wanted := parameter.objection(number):
-            meaning = f" ({parameter.meaning})" * bool(parameter.meaning)
+def share_of(part: Iterable[Source | Load], whole: Collection[Source | Load], what: str) -> str:
+    """Return the active power of some generators or loads, in MW and as a share of all."""
+    own, total = (sum(max(one.power.real, 0) for one in group) for group in (part, whole))
+    return f"{BASE_MVA * own:,.0f} MW, or {own / (total or 1):.1%} of the {what}"
+
+
+class _Matcher:
+    def __init__(self, flow: PowerFlow, labels: Mapping[int, str]) -> None:
+        self._flow = flow
+        self._sources: dict[str, list[Source]] = defaultdict(list)
+        for source in flow.sources:
+            self._sources[labels[source.bus]].append(source)
+        self._loads: dict[tuple[str, str], list[Load]] = defaultdict(list)
+        for load in flow.loads:
+            for key in zip(SCOPES, (labels[load.bus], *load.groups, ""), strict=True):
+                self._loads[key].append(load)
+        self.units: dict[Source, dict[str, Entered]] = defaultdict(dict)
+        self.loads: dict[Load, dict[int, Entered]] = defaultdict(dict)
+        self.layouts: dict[tuple[str, str], list[str]] = defaultdict(list)
+        self.missing, self.unloaded, self.repeated = list[str](), list[str](), list[str]()
+        self.idle = 0
+
+    def _generators_of(self, record: Record) -> list[Source]:
+        return [s for s in self._sources.get(record.bus, ()) if record.unit in (s.unit, "*")]
+
+    def _loads_of(self, record: Record, scope: str) -> list[Load]:
+        loads = self._loads.get((scope, "" if scope == SCOPES[-1] else record.bus), ())
+        return [load for load in loads if record.unit in (load.unit, "*")]
+
+    def add(self, record: Record, named: Named) -> None:
+        if not record.bus.isdigit():
             raise GridkoopError(
-                f"{record.place}: {name}{meaning} is {number:g}, and must {wanted}."
+                f"{record.place}: {record.model} is at {record.bus}, and must be at a bus number."
             )
+        where, role = f"at {record.bus} id {record.unit}", named.model.role
+        slots: list[tuple[dict[Any, Entered], object]]
+        if role == "load":
+            slot = SCOPES.index(named.scope)
+            slots = [(self.loads[load], slot) for load in self._loads_of(record, named.scope)]
+            self.unloaded += [f"{record.model} {where}"] * (not slots)
         else:
-            values[name] = int(number) if parameter.choices else number
-    return values
+            here, name = self._generators_of(record), "generator" if role in SOURCES else role
+            slots = [(self.units[source], name) for source in here if source.node is not None]
+            self.missing += [f"{record.model} {where}"] * (not here)
+            self.idle += bool(here and not slots)
+        if slots:
+            entered = named.entered(record)
+            if entered.layout:
+                self.layouts[record.model, entered.layout].append(record.bus)
+            for own, key in slots:
+                if key in own:
+                    self.repeated.append(f"{own[key].record.model} {where}")
+                own[key] = entered
+
+    def affected(self, records: Iterable[Record]) -> str:
+        """Say how much generation and load some records of unknown models stand for."""
+        sources, loads = set[Source](), set[Load]()
+        for record in records:
+            scope, here = record.model.rpartition(":")[2][4:6], self._generators_of(record)
+            found = self._loads_of(record, scope if scope in SCOPES else SCOPES[0])
+            # A load may share its bus and id with a generator, and GENSAL ends as IEELAL does.
+            of_load = scope in SCOPES[:-1] or record.model.startswith("USRLOD")
+            if here and not (of_load and found):
+                sources.update(here)
+            else:
+                loads.update(found)
+        shares = [share_of(sources, self._flow.sources, "generation")] * bool(sources)
+        shares += [share_of(loads, self._flow.loads, "load")] * bool(loads)
+        return f" They affect {', and '.join(shares)}." * bool(shares)

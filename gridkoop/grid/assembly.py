@@ -1,18 +1,22 @@
 """A grid's simulator: one tape for each type of device, around the network's linear map."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
 
 from gridkoop.compiled import opcodes
 from gridkoop.compiled.program import Assembler, Program, Run, dense_table
-from gridkoop.devices.device import SOURCES, rank
-from gridkoop.devices.device_type import RESPONSE, DeviceType
+from gridkoop.compiled.tape import Tape, record
+from gridkoop.devices.device import SOURCES
+from gridkoop.devices.device_type import RESPONSE, DeviceType, in_axes
 from gridkoop.devices.plant import Plant
 from gridkoop.network.loads import LoadLaw
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
+from gridkoop.support.errors import GridkoopError, listing
 
 Layout = dict[tuple[int, str], int]
 
@@ -91,15 +95,32 @@ def build_simulator(
 
 
 def port_order(plants: Sequence[Plant], loads: int) -> IntArray:
-    """Return the ports with the plants of each type of source together, and the loads last."""
+    """Return the ports with the plants of each type of source together. Those that must be iterated
+    come after the others, and then the loads and the meters.
+    """
     groups = defaultdict(list)
     for index, plant in enumerate(plants):
         groups[plant.plant_type.source].append(index)
-    members = [index for group in groups.values() for index in group]
-    return np.array([*members, *range(len(plants), len(plants) + loads)], np.int64)
+    members = [i for source in sorted(groups, key=lambda s: s.responsive) for i in groups[source]]
+    others = loads + sum(len(plant.meters) for plant in plants)
+    return np.array([*members, *range(len(plants), len(plants) + others)], np.int64)
+
+
+@functools.cache
+def _into_axes() -> Tape:
+    inputs = sympy.symbols("angle real imag")
+    return record(inputs, in_axes(*inputs))
+
+
+@functools.cache
+def _moved() -> Tape:
+    held, signal, start, ratio = inputs = sympy.symbols("held signal start ratio")
+    return record(inputs, [held + ratio * (signal - start)])
 
 
 class _Assembly:
+    """Each signal is computed where it is first needed, so devices can be wired in any order."""
+
     def __init__(
         self, plants: Sequence[Plant], loads: Loads, inputs: Sequence[tuple[int, str]]
     ) -> None:
@@ -123,6 +144,15 @@ class _Assembly:
             owners = [i for i, plant in enumerate(plants) if name in plant.plant_type.held]
             first = self._assembler.constant([plants[i].values[name] for i in owners])
             self._set_points(name, owners, first)
+        self._known: dict[tuple[DeviceType, str], int] = {}
+        self._sought: list[tuple[DeviceType, int]] = []
+        position = {plant.site.name: i for i, plant in enumerate(plants)}
+        self._drivers = {
+            (position[other], plant.plant_type.drives[name][0]): (i, name)
+            for i, plant in enumerate(plants)
+            for name, other in plant.driven.items()
+        }
+        self._meters: dict[tuple[int, str], int] = {}
         self._runs = {device: self._started(device) for device in self._members}
 
     def _set_points(self, name: str, owners: Sequence[int], first: int) -> int:
@@ -142,7 +172,7 @@ class _Assembly:
 
     def _started(self, device: DeviceType) -> Run:
         members = self._members[device]
-        run = Run(self._assembler, device.tape, len(members))
+        run = Run(self._assembler, device.tape, len(members), functools.partial(self._port, device))
         for slot, name in enumerate(device.derivatives):
             run.bind(slot, self._together([self._layout[i, name] for i in members]))
         for slot, name in enumerate(device.constants, len(device.derivatives)):
@@ -150,70 +180,110 @@ class _Assembly:
             is_set_point = device.exact and name not in (*device.parameters, "ws")
             read = self._set_points(name, members, address) if is_set_point else address
             run.bind(slot, read, steady=read == address)
-        for name in device.ports:  # those that no device gives are known before the network is
-            if all((i, name) in self._held for i in members):
-                run.bind(
-                    device.inputs.index(f"@{name}"),
-                    self._together([self._held[i, name] for i in members]),
-                )
         return run
 
-    def _signal(self, index: int, name: str, known: dict[tuple[DeviceType, str], int]) -> int:
+    def _port(self, device: DeviceType, slot: int) -> int:
+        name = device.inputs[slot]
+        if name in RESPONSE or (device, slot) in self._sought:
+            ports = [f"{d.inputs[k][1:]} of {d.name}" for d, k in self._sought]
+            raise GridkoopError(
+                f"The inputs {listing(ports)} form a loop with no lag in it, among themselves or "
+                "through the network. Add a short lag to one of those devices."
+            )
+        self._sought.append((device, slot))
+        address = self._together([self._signal(i, name[1:]) for i in self._members[device]])
+        self._sought.pop()
+        return address
+
+    def _signal(self, index: int, name: str) -> int:
+        if (index, name) in self._drivers:
+            return self._driven(index, name)
         if (index, name) in self._held:
             return self._held[index, name]
+        if name not in self._plants[index].plant_type.givers:
+            if not self._meters:
+                raise GridkoopError(
+                    f"The internal voltage of machine {self._plants[index].site.name} follows a "
+                    "remote signal with no lag. Add a short one."
+                )
+            return self._meters[index, name]
         device = self._plants[index].plant_type.givers[name]
-        if (device, name) not in known:
-            known[device, name] = self._runs[device].outputs([device.outputs[name]])[0]
-        return known[device, name] + self._position[index, device]
+        if (device, name) not in self._known:
+            self._known[device, name] = self._runs[device].outputs([device.outputs[name]])[0]
+        return self._known[device, name] + self._position[index, device]
+
+    def _driven(self, index: int, name: str) -> int:
+        """Return a set point that moves as another plant's signal does."""
+        (other, signal), run = self._drivers[index, name], Run(self._assembler, _moved(), 1)
+        driver, constant = self._plants[other], self._assembler.constant
+        numbers = driver.values[f"@{signal}"], driver.size / self._plants[index].size
+        inputs = self._held[index, name], self._signal(other, signal), *map(constant, numbers)
+        for slot, address in enumerate(inputs):
+            run.bind(slot, address)
+        return run.outputs([0])[0]
+
+    def _read_meters(self, returned: int) -> None:
+        """Turn what the last ports of the network return into the axes of their plants."""
+        keys = [(i, name) for i, plant in enumerate(self._plants) for name in plant.meters]
+        if keys:
+            run, count = Run(self._assembler, _into_axes(), len(keys)), len(self._order)
+            angles = [self._layout[i, self._plants[i].plant_type.source.angle] for i, _ in keys]
+            run.bind(0, self._assembler.gather(angles))
+            run.bind(1, returned + count - len(keys))
+            run.bind(2, returned + 2 * count - len(keys))
+            for axis, first in zip("dq", run.outputs([0, 1]), strict=True):
+                self._meters |= {(i, f"{axis} {n}"): first + k for k, (i, n) in enumerate(keys)}
 
     def _network(self) -> tuple[int, int]:
         """Emit the sources and the network; return its line, and where the ports' inputs are."""
         assembler, count, first = self._assembler, len(self._order), 0
         given, returned = assembler.reserve(2 * count), assembler.reserve(2 * count)
         responsive: list[tuple[Run, list[int], int]] = []
-        for device in (d for d in self._members if d.role in SOURCES):
+        sources = [device for device in self._members if device.role in SOURCES]
+        later: list[tuple[Run, int, int]] = []
+        for device in sorted(sources, key=lambda source: source.responsive):
             run, outputs = self._runs[device], [device.outputs[name] for name in RESPONSE]
-            for part, name in enumerate(RESPONSE):
-                run.bind(device.inputs.index(name), returned + part * count + first)
-            if device.role == "generator":
-                run.outputs(outputs, [given + first, given + count + first])
-            else:
+            later.append((run, device.inputs.index(RESPONSE[0]), first))
+            if device.responsive:
+                run.ahead(outputs)
                 responsive.append((run, outputs, first))
+            else:
+                run.outputs(outputs, [given + first, given + count + first])
             first += len(self._members[device])
         if size := len(self._loads.voltage):
             run, y = Run(assembler, self._loads.law.tape, size), self._loads.admittance
-            run.bind(0, returned + first)
-            run.bind(1, returned + count + first)
             for slot, values in enumerate((y.real, y.imag, self._loads.voltage), 2):
                 run.bind(slot, assembler.constant(values), steady=True)
+            run.ahead([0, 1])
+            later.append((run, 0, first))
             responsive.append((run, [0, 1], first))
+        for run, slot, at in later:
+            run.bind(slot, returned + at)
+            run.bind(slot + 1, returned + count + at)
         if not responsive:
+            line = assembler.line
             assembler.emit(opcodes.DENSE, returned, 0, given, count)
-            return assembler.line - 1, given
-        # Converters and loads give what their voltage calls for, so the network is iterated.
+            self._read_meters(returned)
+            return line, given
+        # These give what their voltage calls for, so the network is iterated.
         start, top = responsive[0][2], assembler.line
-        width = count - start
+        width, assembler.top = first + size - start, top
         guess, image = assembler.fixed_point(2 * width), assembler.reserve(2 * width)
         for part in (0, 1):
             assembler.emit(
                 opcodes.COPY, given + part * count + start, guess + part * width, 0, width
             )
         assembler.emit(opcodes.DENSE, returned, 0, given, count)
+        self._read_meters(returned)
         for run, outputs, first in responsive:
             run.outputs(outputs, [image + first - start, image + width + first - start])
         assembler.emit(opcodes.LOOP, guess, image, top, 2 * width)
+        assembler.top = 0
         return top + 2, given
 
     def finish(self, signals: Sequence[tuple[int, str]] | None) -> Simulator:
-        assembler, known = self._assembler, dict[tuple[DeviceType, str], int]()
+        assembler = self._assembler
         line, given = self._network()
-        for device in sorted(self._members, key=lambda d: rank(d.role)):
-            for name in device.ports:
-                if f"@{name}" in device.inputs and not all(
-                    (i, name) in self._held for i in self._members[device]
-                ):
-                    places = [self._signal(i, name, known) for i in self._members[device]]
-                    self._runs[device].bind(device.inputs.index(f"@{name}"), self._together(places))
         if signals is None:
             addresses = [self._zero] * (len(self._layout) + len(self._inputs))
             for device, run in self._runs.items():
@@ -223,7 +293,7 @@ class _Assembly:
                     for k, i in enumerate(self._members[device]):
                         addresses[self._layout[i, name]] = first + k
         else:
-            addresses = [self._signal(i, name, known) for i, name in signals]
+            addresses = [self._signal(i, name) for i, name in signals]
         table = assembler.constant(addresses)
         result = assembler.emit(
             opcodes.GATHER, assembler.reserve(len(addresses)), table, 0, len(addresses)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gridkoop.devices.dyr import read_dyr
-from gridkoop.devices.plant import MachineChoice, by_machine
+from gridkoop.devices.fleet import MachineChoice, by_machine
 from gridkoop.devices.table import machine_table
 from gridkoop.grid.grid import Grid, Recipe
 from gridkoop.grid.model import CHANNELS, GridModel

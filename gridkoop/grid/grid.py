@@ -9,13 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from gridkoop.devices.dyr import Dyr
+from gridkoop.devices.fleet import MachineChoice, compose
+from gridkoop.devices.load_sites import place_loads
 from gridkoop.devices.placement import Site, place
-from gridkoop.devices.plant import DataFault, MachineChoice, Plant, compose, reported
+from gridkoop.devices.plant import DataFault, Plant, reported
 from gridkoop.devices.records import match
 from gridkoop.devices.table import Table
 from gridkoop.grid.assembly import Loads
 from gridkoop.network.generation import static_generation
 from gridkoop.network.loads import CURRENT_FLOOR, POWER_FLOOR, LoadLaw
+from gridkoop.network.meters import Meters
 from gridkoop.network.solved import BASE_MVA, PowerFlow
 from gridkoop.network.solver import Network, Ports, Stamp
 from gridkoop.network.topology import Circuit, Topology, label
@@ -58,28 +61,35 @@ class Switching:
 
 
 class Grid:
-    """Its network's ports are the `plants`, then the loads that are not impedances."""
+    """Its network's ports are the `plants`, the static loads that are not impedances, and the
+    plants' meters.
+    """
 
     def __init__(self, recipe: Recipe) -> None:
         flow, topology = recipe.flow, recipe.topology
         self.recipe, self.flow, self.topology = recipe, flow, topology
         self.frequency_hz = flow.frequency_hz
-        dyr = (
-            match(recipe.dyr, flow.sources, topology.labels, recipe.skip_unknown)
-            if recipe.dyr
-            else None
-        )
+        dyr = match(recipe.dyr, flow, topology.labels, recipe.skip_unknown) if recipe.dyr else None
         placed = place(flow, topology, recipe.rows, recipe.typical, dyr)
         within_limit("Too many machines", len(placed.sites), MAX_MACHINES)
         if recipe.plain and len(placed.sites) > 1:
             raise GridkoopError("States can go without a machine's name only with one machine.")
         self._island, apart = self._main_island(placed.sites)
         sites, (angle, group) = [s for s in placed.sites if s.node in self._island], topology.angles
+        consumers, said = place_loads(flow, topology, dyr) if dyr else ([], [])
+        sites += [site for site in consumers if site.node in self._island]
         #: The magnitude and the unwrapped angle of the voltage at each plant's node.
         self.phasors = {
             s.node: (float(abs(flow.voltage[s.node])), float(angle[s.node])) for s in sites
         }
-        fleet = compose(sites, self.phasors, self.frequency_hz, recipe.choice, recipe.typical)
+        fleet = compose(
+            sites,
+            self.phasors,
+            self.frequency_hz,
+            recipe.choice,
+            recipe.typical,
+            Meters(flow, topology),
+        )
         self.plants, self._infinite, self._faults = fleet.plants, fleet.infinite, fleet.faults
         #: The plants as the files give them, before any tuning.
         self.original = fleet.plants
@@ -99,7 +109,7 @@ class Grid:
             fleet.notes.append(f"Machine {names} is an infinite source behind its impedance.")
         static, fit_warnings = static_generation(flow, placed.sources)
         self.notes = (*flow.notes, *static, *fleet.notes, *recipe.rows.notes, *placed.notes)
-        self.notes += (*(dyr.notes if dyr else ()), *apart, *self._load_note())
+        self.notes += (*(dyr.notes if dyr else ()), *said, *apart, *self._load_note())
         self.warnings = (
             *flow.warnings,
             *fit_warnings,
@@ -164,8 +174,14 @@ class Grid:
             shunts[source.site.node] += 1 / source.impedance
             injected[source.site.node] += source.voltage / source.impedance
         columns = [*map(_port, plants), *[(0, 1, 1, 0)] * len(self._loaded)]
-        nodes = np.array([*self._nodes.values(), *self._loaded], np.int64)
-        ports = Ports(nodes, *np.array(columns, complex).T)
+        self._meters = [meter for plant in plants for meter in plant.meters.values()]
+        columns += [
+            (0, 0, meter.gain / (plant.size if meter.circuit else 1), 0)
+            for plant in plants
+            for meter in plant.meters.values()
+        ]
+        nodes = [*self._nodes.values(), *self._loaded, *(meter.node for meter in self._meters)]
+        ports = Ports(np.array(nodes, np.int64), *np.array(columns, complex).reshape(-1, 4).T)
         self.network = Network(admittance, shunts, ports, self._fixed, injected)
 
     def with_plants(self, plants: Sequence[Plant], faults: Sequence[DataFault] = ()) -> "Grid":
@@ -231,15 +247,13 @@ class Grid:
             else:
                 stopped.add(self.machine(event.machine))
         if len(opened) > len(state.opened):
-            loose = (
-                *self.topology.loose_nodes(
-                    opened, self._nodes, self._island, self.recipe.drop_islands
-                ),
-            )
+            sources = {p.site.name: p.site.node for p in self.plants if not p.is_load}
+            drop = self.recipe.drop_islands
+            loose = (*self.topology.loose_nodes(opened, sources, self._island, drop),)
             stopped |= {k for k, node in enumerate(self._nodes.values()) if node in loose}
         switched = Switching((*opened,), (*shunts,), (*sorted(stopped),), loose, (*steps.items(),))
         running = [plant for k, plant in enumerate(self.plants) if k not in stopped]
-        if not any(p.plant_type.rotates or self.references(switched) for p in running):
+        if not (self.references(switched) or any(p.plant_type.rotates for p in running)):
             raise GridkoopError("The trip leaves no machine running.")
         return switched
 
@@ -283,6 +297,8 @@ class Grid:
     def _live(self, state: Switching) -> FloatArray:
         live = np.where(np.isin(self.network.ports.nodes, state.loose), 0.0, 1.0)
         live[list(state.stopped)] = 0
+        for k, meter in enumerate(self._meters, len(live) - len(self._meters)):
+            live[k] *= meter.circuit not in state.opened
         return live
 
     def reduced(self, state: Switching) -> ComplexArray:
@@ -294,7 +310,9 @@ class Grid:
     def linear_map(self, state: Switching, order: IntArray) -> ComplexArray | FloatArray:
         """Return the network for a simulator, in the quicker form, on the plants' bases."""
         live, bases = self._live(state), np.ones(len(order))
-        bases[: len(self.plants)] = [p.size if p.plant_type.rotates else 1.0 for p in self.plants]
+        bases[: len(self.plants)] = [
+            1.0 if p.plant_type.source.responsive else p.size for p in self.plants
+        ]
         if self.network.prefers_sparse or len(order) > MAX_REDUCED:
             return self.network.steps(self._stamps(state), np.array([live, live / bases]), order)
         return self.reduced(state) / bases[:, None]
@@ -312,7 +330,9 @@ class Grid:
         if buses := self.topology.buses_at(state.loose):
             nodes = list(state.loose)
             load = BASE_MVA * self.loads[nodes].real @ np.abs(self.flow.voltage[nodes]) ** 2
-            made = BASE_MVA * sum(p.site.power.real for p in self.plants if p.site.node in nodes)
+            lost = [p for p in self.plants if p.site.node in nodes]
+            load -= BASE_MVA * sum(p.site.power.real for p in lost if p.is_load)
+            made = BASE_MVA * sum(p.site.power.real for p in lost if not p.is_load)
             notes.append(
                 f"Bus {listing(buses, 6)} is cut off and dropped, with {load:,.0f} MW of load and "
                 f"{made:,.0f} MW of generation."
@@ -336,7 +356,14 @@ class Grid:
 def _port(plant: Plant) -> tuple[complex, complex, complex, complex]:
     """Return a plant's entries in `Ports`, through any step-up transformer of its own."""
     ratio, step_up = plant.site.source.ratio, plant.site.source.step_up
+    own = plant.admittance
     if not plant.plant_type.rotates:
-        return 0, plant.size / ratio, 1 / ratio, step_up
+        # It gives I + own·V, and gets V.
+        share = 1 / (1 + own * step_up)
+        drive = share * plant.size / ratio
+        return own * drive / ratio, drive, share / ratio, share * step_up
     y = plant.size / (plant.impedance + step_up)
+    if plant.plant_type.source.responsive:
+        drop = plant.impedance * y / plant.size
+        return y / ratio**2, y / ratio, drop / ratio, 1 - drop
     return y / ratio**2, y / ratio, -y / ratio, y

@@ -41,6 +41,8 @@ _UNITS = {"delta": "rad", "pll": "rad", "omega": "rad/s"}
 # Limits put corners in the equations: each costs the integrator steps, and differences must not
 # reach across one.
 _CORNERED_TOLERANCE, _CORNERED_NUDGE = 1e-7, 1e-3
+# The integrator need not find the instant at which a relay operates to within a microsecond.
+_DISCRETE_SCALE = 1e3
 
 
 class GridModel(Model):
@@ -61,6 +63,13 @@ class GridModel(Model):
         self.speed_angles = np.array([i for i, s in self._layout if s == "omega"], np.int64)
         self.units = tuple(_UNITS.get(state, "pu") for _, state in self._layout)
         self._start = np.array([self.machines[i].values[state] for i, state in self._layout])
+        #: The positions of the states of relays and peaks.
+        self._discrete = [
+            self._layout[i, name]
+            for i, plant in enumerate(self.machines)
+            for device in plant.plant_type.devices
+            for name in device.discrete
+        ]
         self._simulator = build_simulator(self.machines, grid.responsive_loads)
         self.is_detailed = any(not d.exact for p in self.machines for d in p.plant_type.devices)
         if self.is_detailed or not grid.recipe.loads.linear:
@@ -105,12 +114,15 @@ class GridModel(Model):
         )
 
     def describe(self) -> str:
-        types = Counter(plant.plant_type.source.name for plant in self.machines)
+        types = Counter(
+            plant.plant_type.source.name for plant in self.machines if not plant.is_load
+        )
+        loads = len(self.machines) - types.total()
         return (
             f"{self.name}: {len(self.grid.flow.node_of)} buses at {self.frequency_hz:g} Hz, "
-            f"{len(self.machines)} machines "
+            f"{types.total()} machines "
             f"({listing((f'{n} {name}' for name, n in types.items()), 4)}), "
-            f"{len(self._states)} states"
+            f"{f'{loads} dynamic loads, ' * bool(loads)}{len(self._states)} states"
         )
 
     @property
@@ -229,13 +241,29 @@ class GridModel(Model):
         other._simulator = other.simulator_of(self.machines)
         return other
 
+    @property
+    def scale(self) -> FloatArray:
+        scale = super().scale
+        scale[self._discrete] = _DISCRETE_SCALE
+        return scale
+
+    def spread(
+        self, angle: float, speed: float, other: float | Mapping[str, float] | None
+    ) -> FloatArray:
+        widths = super().spread(angle, speed, other)
+        named = other if isinstance(other, Mapping) else {}
+        widths[[k for k in self._discrete if self._states[k].name not in named]] = 0
+        return widths
+
     def _other_spread(self, angle: float) -> float:
         return angle / 10
 
     @property
     def is_explicit(self) -> bool:
-        """Whether the network is solved without iteration."""
-        return len(self.grid.network.ports.nodes) == len(self.angles)
+        """Whether plants meet only at their terminals, in a network that needs no iteration."""
+        return len(self.grid.network.ports.nodes) == len(self.angles) and not any(
+            plant.plant_type.source.responsive or plant.driven for plant in self.machines
+        )
 
     def _symbolic(self) -> Symbolic:
         plants = list(self.machines)
@@ -249,7 +277,7 @@ class GridModel(Model):
         if not self.is_explicit:
             raise GridkoopError(
                 f"{self.name} has no equations in its states alone, as its network is solved by "
-                "iteration: it has converters, or loads that are not impedances."
+                "iteration, or its plants read remote signals. Lift its plants one by one."
             )
         kept = coupled_pairs(self.reduced, couplings)
         derivatives = self._symbolic().equations(self.reduced, kept, generic)
@@ -499,13 +527,19 @@ class GridModel(Model):
 
     def terminals(self, x: FloatArray) -> tuple[ComplexArray, ComplexArray]:
         """Return each plant's terminal voltage, and its current on its own base, at states `x`."""
-        count, rotating = len(self.machines), len(self.angles)
+        count, plants = len(self.machines), self.machines
         given, returned = (part[:, :count] for part in self._simulator.exchanged(self.program, x))
-        internal = np.arange(count) < rotating
-        behind = given - np.array([plant.impedance for plant in self.machines]) * returned
-        current = np.where(internal, returned, given)
+        responsive = np.array([plant.plant_type.source.responsive for plant in plants], bool)
+        z, y = (
+            np.array([getattr(p, name) for p in plants]) for name in ("impedance", "admittance")
+        )
+        voltage, rotating = np.where(responsive, returned, given - z * returned), z != 0
+        current = np.where(
+            rotating, (given - voltage) / np.where(rotating, z, 1), given - y * voltage
+        )
+        current = np.where(responsive, current, returned)
         current[:, list(self.switching.stopped)] = 0
-        return np.where(internal, behind, returned), current
+        return voltage, current
 
     def bus_voltages(self, x: FloatArray, nodes: IntArray) -> ComplexArray:
         return self.grid.voltages(

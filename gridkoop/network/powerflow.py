@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.network.solved import BASE_MVA, Branch, PowerFlow, Section, Source
+from gridkoop.network.solved import BASE_MVA, Branch, Load, PowerFlow, Section, Source
 from gridkoop.support.arrays import IntArray
 from gridkoop.support.errors import GridkoopError, listing, within_limit
 from gridkoop.support.registry import describe
@@ -91,6 +91,7 @@ def solve(users_net: Any) -> PowerFlow:
         branches=list(_branches(net)),
         sections=_sections(net, to_base),
         sources=_with_units(list(_sources(net, node_of))),
+        loads=list(_loads(net, node_of)),
         others=(*_in_service(net, _AS_ADMITTANCE),),
         other_mw=_other_generation(net),
         notes=_said(net, "notes"),
@@ -114,6 +115,25 @@ def _branches(net: Any) -> Iterator[Branch]:
                 int(count) if count > 0 else 0,
                 own.strip().upper() if count == 1 and isinstance(own, str) else None,
             )
+
+
+def _loads(net: Any, node_of: dict[int, int]) -> Iterator[Load]:
+    """A load with no id is numbered at its bus. One with no zone or area has its bus's."""
+    powers = ((net.res_load.p_mw + 1j * net.res_load.q_mvar) / BASE_MVA).to_dict()
+    columns, seen = ["owner", "zone", "area"], Counter[int]()
+    of_buses = net.bus.reindex(columns=columns).to_dict("index")
+    for index, row in net.load.to_dict("index").items():
+        bus, unit = int(row["bus"]), row.get("unit")
+        seen[bus] += 1
+        if row["in_service"] and bus in node_of:
+            owner, zone, area = (_group(row.get(c)) or _group(of_buses[bus][c]) for c in columns)
+            unit = unit.strip().upper() if isinstance(unit, str) else str(seen[bus])
+            yield Load(int(index), bus, unit, complex(powers[index]), (owner, zone, area))
+
+
+def _group(value: Any) -> str:
+    text = str(value).removesuffix(".0")
+    return text if text.isdigit() and text != "0" else ""
 
 
 def _other_generation(net: Any) -> float:

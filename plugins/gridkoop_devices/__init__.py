@@ -16,6 +16,8 @@ _CATALOGUE = {
         "GENROE": "Generator: round rotor, exponential saturation.",
         "GENSAL": "Generator: salient poles, quadratic saturation of the d axis.",
         "GENSAE": "Generator: salient poles, exponential saturation of both axes.",
+        "GENTPJ": "Generator: saturation of every reactance, which also follows the current.",
+        "GENTPJ1": "Generator: GENTPJ by PSS/E's name.",
     },
     "exciters.dc": {
         "IEEET1": "Exciter: IEEE type 1 of 1968.",
@@ -63,12 +65,31 @@ _CATALOGUE = {
         "STAB2A": "Stabiliser: on power.",
         "PSS2A": "Stabiliser: IEEE 421.5, integral of accelerating power.",
         "PSS2B": "Stabiliser: PSS2A with a third lead-lag and limits on its inputs.",
+        "PSS2C": "Stabiliser: PSS2B with a fourth lead-lag, switched by the power.",
+    },
+    "limiters": {
+        "IEEEVC": "Compensator: the voltage that an exciter holds, behind an impedance.",
+        "MAXEX2": "Over-excitation limiter: inverse time, with an integrator.",
     },
     "converters": {
         "REGCA1": "Converter: WECC's REGC_A.",
         "REECA1": "Converter controller: WECC's REEC_A.",
         "REECB1": "Converter controller: WECC's REEC_B.",
         "REPCA1": "Plant controller: WECC's REPC_A.",
+    },
+    "distributed": {"DERA1": "Converter: WECC's DER_A, for distributed generation."},
+    "wind": {
+        "WTDTA1": "Wind turbine: drive train of one or two masses.",
+        "WTARA1": "Wind turbine: the rotor's power for its pitch.",
+        "WTPTA1": "Wind turbine: pitch controller.",
+        "WTTQA1": "Wind turbine: torque controller.",
+    },
+    "shunts": {"CSVGN1": "Shunt: static var compensator."},
+    "loads.static": {"IEELBL": "Load: polynomial in voltage, linear in frequency."},
+    "loads.compressor": {"ACMTBLU1": "Load: air conditioners, which stall."},
+    "loads.composite": {
+        "CMLDBLU1": "Load: WECC's composite model.",
+        "CMLDBLU2": "Load: CMLDBLU1, with a share of the electronic load that does not recover.",
     },
 }
 

@@ -1,5 +1,6 @@
 """WECC's generic models of an inverter-based plant."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,13 +10,14 @@ import sympy
 import gridkoop as gk
 from gridkoop_devices.quantities import (
     Signals,
+    between,
+    bus,
     curve,
     downward,
     flag,
     gain,
+    identifier,
     limits,
-    name,
-    own_terminal,
     positive,
     signed,
     time,
@@ -25,12 +27,25 @@ from gridkoop_devices.quantities import (
 # voltage is the converter's own making, and has no angle to follow. So below this voltage, the
 # current leans more and more on a tracked angle.
 _FIRM_VOLTAGE, _TRACKING = 0.6, 0.02  # pu, s
-_LEAST_VOLTAGE = 0.01
+LEAST_VOLTAGE = 0.01
 _LEAST_TIME = 0.005  # s: of the lags that stand between the network and the current
 
 
-def _lagging(d: gk.Diagram, value: Any) -> Any:
+def lagging(d: gk.Diagram, value: Any) -> Any:
     return value if d.holds(value >= _LEAST_TIME) else _LEAST_TIME
+
+
+def injected(d: gk.Diagram, p: Any, active: Any, reactive: Any) -> Signals:
+    """Return a converter's signals for its active and reactive currents, and draw its axes."""
+    vd, vq = d.port("vd"), d.port("vq")
+    d.integrator("pll", -vd / _TRACKING)
+    leaning = vq + 3 * d.clip(_FIRM_VOLTAGE - d.port("v"), 0)
+    length = sympy.sqrt(vd**2 + leaning**2 + 1e-18)
+    return {
+        "id": (active * vd + reactive * leaning) / length,
+        "iq": (active * leaning - reactive * vd) / length,
+        "speed": -vd / (_TRACKING * p.ws),
+    }
 
 
 class REGCA1(gk.Device):
@@ -53,11 +68,11 @@ class REGCA1(gk.Device):
     }
 
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
-        vd, vq, v, tg = d.port("vd"), d.port("vq"), d.port("v"), _lagging(d, p.Tg)
-        d.integrator("pll", -vd / _TRACKING)
+        v, tg = d.port("v"), lagging(d, p.Tg)
+        d.state("pll")
         allowed = None
         if p.Lvplsw and d.holds(p.Brkpt > p.Zerox):
-            sensed = d.lag("sensed", v, _lagging(d, p.Tfltr))
+            sensed = d.lag("sensed", v, lagging(d, p.Tfltr))
             line = p.Lvpl1 * d.clip((sensed - p.Zerox) / (p.Brkpt - p.Zerox), 0)
             allowed = line + 100 * d.clip(sensed - p.Brkpt, 0)
         rise = (d.set_point("ipcmd") - d.state("ip")) / tg
@@ -77,19 +92,13 @@ class REGCA1(gk.Device):
             )
         if d.holds(p.Lvpnt1 > p.Lvpnt0):
             active *= d.clip((v - p.Lvpnt0) / (p.Lvpnt1 - p.Lvpnt0), 0, 1)
-        leaning = vq + 3 * d.clip(_FIRM_VOLTAGE - v, 0)
-        length = sympy.sqrt(vd**2 + leaning**2 + 1e-18)
-        return {
-            "id": (active * vd + reactive * leaning) / length,
-            "iq": (active * leaning - reactive * vd) / length,
-            "speed": -vd / (_TRACKING * p.ws),
-        }
+        return injected(d, p, active, reactive)
 
 
 class REECB1(gk.Device):
     role = "converter controller"
     parameters: Mapping[str, gk.Parameter] = {
-        "BUSR": name("remote bus"),
+        "BUSR": bus("remote bus"),
         "PFFLAG": flag("holds the power factor (1) or the reactive power (0)"),
         "VFLAG": flag("the command is of reactive power (1) or of voltage (0)"),
         "QFLAG": flag("the voltage loop is in use"),
@@ -117,19 +126,18 @@ class REECB1(gk.Device):
     }
 
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
-        own_terminal(d, p.BUSR)
         v = d.port("v")
         sensed = d.lag("sensed", v, p.Trv)
         inside = v - p.Vdip if d.is_zero(p.Vup) else (v - p.Vdip) * (p.Vup - v)
-        divisor, running = d.clip(sensed, _LEAST_VOLTAGE), d.where(inside, 1, 0)
-        rate = (self.power(d, p) - d.state("order")) / _lagging(d, p.Tpord)
+        divisor, running = d.clip(sensed, LEAST_VOLTAGE), d.where(inside, 1, 0)
+        rate = (self.power(d, p) - d.state("order")) / lagging(d, p.Tpord)
         fall = None if d.is_zero(p.dPMIN) else downward(d, p.dPMIN, "dPMIN")
         rate = d.limit("ramp", rate, fall, None if d.is_zero(p.dPMAX) else p.dPMAX)
         order = d.integrator("order", running * rate, p.PMIN, p.PMAX)
         ipcmd, iqmax = order / divisor, p.Imax
         if p.PQFLAG:
             ipcmd = d.limit("ipcmd", ipcmd, 0, self.active_limit(d, p, p.Imax, sensed, inside))
-            iqmax = _remaining(d, p, ipcmd)
+            iqmax = remaining(d, p, ipcmd)
         iqmax = self.reactive_limit(d, p, iqmax, sensed)
         if p.PFFLAG:
             command = d.lag("power", d.port("p"), p.Tp) * d.set_point("tan_phi", 0.0)
@@ -138,21 +146,22 @@ class REECB1(gk.Device):
         if p.QFLAG:
             if p.VFLAG:
                 error = d.limit("qref", command, p.QMIN, p.QMAX) - d.port("q")
-                command = _frozen_pi(
-                    d, "reactive", error, (p.Kqp, p.Kqi), (p.VMIN, p.VMAX), running
-                )
+                command = frozen_pi(d, "reactive", error, (p.Kqp, p.Kqi), (p.VMIN, p.VMAX), running)
             elif "Vbias" in self.parameters:
                 command += p.Vbias
-            error = d.limit("vcmd", command, p.VMIN, p.VMAX) - sensed
-            iqcmd = _frozen_pi(d, "voltage", error, (p.Kvp, p.Kvi), (-iqmax, iqmax), running)
+            held = d.port("v", at=p.BUSR)
+            held = sensed if held == v else d.lag("remote", held, p.Trv)
+            error = d.limit("vcmd", command, p.VMIN, p.VMAX) - held
+            iqcmd = frozen_pi(d, "voltage", error, (p.Kvp, p.Kvi), (-iqmax, iqmax), running)
         else:
-            rate = (command / divisor - d.state("current", 0.0)) / _lagging(d, p.Tiq)
+            rate = (command / divisor - d.state("current", 0.0)) / lagging(d, p.Tiq)
             iqcmd = d.integrator("current", running * rate)
         iqcmd = d.limit("iqcmd", iqcmd + self.injection(d, p, sensed, inside), -iqmax, iqmax)
         if not p.PQFLAG:
-            ipmax = self.active_limit(d, p, _remaining(d, p, iqcmd), sensed, inside)
+            ipmax = self.active_limit(d, p, remaining(d, p, iqcmd), sensed, inside)
             ipcmd = d.limit("ipcmd", ipcmd, 0, ipmax)
-        return {"ipcmd": ipcmd, "iqcmd": iqcmd}
+        turbine = {"ordered": order, "running": running} if d.has("wg") else {}
+        return {"ipcmd": ipcmd, "iqcmd": iqcmd, **turbine}
 
     def power(self, d: gk.Diagram, p: Any) -> Any:
         return d.set_point("pref")
@@ -175,11 +184,7 @@ class REECB1(gk.Device):
         return left
 
 
-def _of_reecb1(first: str, last: str) -> dict[str, gk.Parameter]:
-    names = list(REECB1.parameters)
-    return {
-        key: REECB1.parameters[key] for key in names[names.index(first) : names.index(last) + 1]
-    }
+_of_reecb1 = functools.partial(between, REECB1.parameters)
 
 
 class REECA1(REECB1):
@@ -202,7 +207,8 @@ class REECA1(REECB1):
     }
 
     def power(self, d: gk.Diagram, p: Any) -> Any:
-        return d.set_point("pref") * (d.port("wg", 1.0) if p.PFLAG else 1)
+        order = d.set_point("pord" if d.has("pord") else "pref")
+        return order * d.port("wg") if p.PFLAG and d.has("wg") else order
 
     def injection(self, d: gk.Diagram, p: Any, sensed: Any, inside: Any) -> Any:
         support, after = super().injection(d, p, sensed, inside), 0
@@ -242,10 +248,10 @@ def _time_left(d: gk.Diagram, state: str, inside: Any, duration: Any) -> Any:
 class REPCA1(gk.Device):
     role = "plant controller"
     parameters: Mapping[str, gk.Parameter] = {
-        "BUSR": name("remote bus"),
-        "FROM": name("first bus of the monitored branch"),
-        "TO": name("second bus of the monitored branch"),
-        "CKT": name("circuit of the monitored branch"),
+        "BUSR": bus("remote bus"),
+        "FROM": bus("first bus of the monitored branch"),
+        "TO": bus("second bus of the monitored branch"),
+        "CKT": identifier("circuit of the monitored branch"),
         "VCFLAG": flag("line drop compensation (1) or reactive droop (0)"),
         "REFFLAG": flag("controls voltage (1) or reactive power (0)"),
         "FFLAG": flag("controls active power and frequency"),
@@ -275,39 +281,45 @@ class REPCA1(gk.Device):
     }
 
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
-        own_terminal(d, p.BUSR, p.FROM)
-        v, q = d.port("v"), d.port("q")
+        flow = functools.partial(d.port, at=(p.FROM, p.TO, p.CKT))
         if not p.REFFLAG:
-            error = d.set_point("qplant", 0.0) - d.lag("sensed", q, p.Tfltr)
-        else:
-            vd, vq, i_d, i_q = map(d.port, ("vd", "vq", "id", "iq"))
-            beyond = (vd - p.Rc * i_d + p.Xc * i_q) ** 2 + (vq - p.Rc * i_q - p.Xc * i_d) ** 2
-            error = d.set_point("vref") - d.lag(
-                "sensed", sympy.sqrt(beyond) if p.VCFLAG else v + p.Kc * q, p.Tfltr
+            error = d.set_point("qplant", 0.0) - d.lag("sensed", flow("q"), p.Tfltr)
+        elif p.VCFLAG:
+            vd, vq, i_d, i_q = (
+                d.port("vd", at=p.BUSR),
+                d.port("vq", at=p.BUSR),
+                flow("id"),
+                flow("iq"),
             )
+            beyond = (vd - p.Rc * i_d + p.Xc * i_q) ** 2 + (vq - p.Rc * i_q - p.Xc * i_d) ** 2
+            error = d.set_point("vref") - d.lag("sensed", sympy.sqrt(beyond), p.Tfltr)
+        else:
+            drooped = d.port("v", at=p.BUSR) + p.Kc * flow("q")
+            error = d.set_point("vref") - d.lag("sensed", drooped, p.Tfltr)
+        v = d.port("v", at=p.BUSR)
         error = d.dead_band(error, downward(d, p.dbd1, "dbd1"), p.dbd2)
         error = d.limit("error", error, p.emin, p.emax)
-        command = _frozen_pi(
+        command = frozen_pi(
             d, "reactive", error, (p.Kp, p.Ki), (p.QMIN, p.QMAX), d.where(v - p.Vfrz, 1, 0)
         )
         signals = {"qref": d.lead_lag("lead", command, p.Tft, p.Tfv)}
         if not p.FFLAG:
             return signals
-        error = d.set_point("pplant") - d.lag("power", d.port("p"), p.Tp)
+        error = d.set_point("pplant") - d.lag("power", flow("p"), p.Tp)
         if not d.is_zero(p.Ddn + p.Dup):
             band = downward(d, p.fdbd1, "fdbd1"), p.fdbd2
-            deficit = d.dead_band(-d.frequency("angle", p.ws), *band)
+            deficit = d.dead_band(-d.frequency("angle", p.ws, p.BUSR), *band)
             error += d.where(deficit, p.Dup, p.Ddn) * deficit
         error = d.limit("power_error", error, p.femin, p.femax)
-        command = _frozen_pi(d, "active", error, (p.Kpg, p.Kig), (p.PMIN, p.PMAX), 1)
+        command = frozen_pi(d, "active", error, (p.Kpg, p.Kig), (p.PMIN, p.PMAX), 1)
         return signals | {"pref": d.lag("order", command, p.Tg)}
 
 
-def _remaining(d: gk.Diagram, p: Any, current: Any) -> Any:
+def remaining(d: gk.Diagram, p: Any, current: Any) -> Any:
     return sympy.sqrt(d.clip(p.Imax**2 - current**2, 0))
 
 
-def _frozen_pi(
+def frozen_pi(
     d: gk.Diagram,
     state: str,
     error: Any,

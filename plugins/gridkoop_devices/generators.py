@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 
 import gridkoop as gk
-from gridkoop_devices.quantities import Signals, gain, positive, signed, time
+from gridkoop_devices.quantities import Signals, between, gain, positive, signed, time
 
 _D_TIMES = {
     "Td01": positive("T'do, transient time constant of the d axis", "s"),
@@ -88,9 +88,7 @@ class GENROU(gk.Device):
             field += self._saturation(d, p, eq1) * eq1
         d.integrator("eq1", (d.set_point("efd", 2.0) - field) / p.Td01)
         d.integrator(circuit, -rotor / time_constant)
-        torque = (d.set_point("pm") - p.D * speed) / (1 + speed) - e_d * i_d - e_q * i_q
-        d.integrator("omega", p.ws * torque / (2 * p.H))
-        d.integrator("delta", p.ws * speed)
+        _swing(d, p, speed, e_d * i_d + e_q * i_q)
         return {"ed": e_d, "eq": e_q, "r": p.ra, "x": p.xd2, "speed": speed, "ifd": field}
 
     def _has_two_q_circuits(self, d: gk.Diagram, p: Any) -> bool:
@@ -128,6 +126,95 @@ class GENSAL(GENROU):
 
 class GENSAE(GENSAL):
     exponential = saturates_both_axes = True
+
+
+class GENTPJ(GENROU):
+    """Its saturation lowers every reactance, and X''q may differ from X''d.
+
+    The network is given the voltage behind the unsaturated X''d that draws the same current.
+    """
+
+    parameters: Mapping[str, gk.Parameter] = {
+        **between(GENROU.parameters, "Td01", "xd2"),
+        "xq2": positive("X''q, subtransient reactance"),
+        **between(GENROU.parameters, "xl", "S12"),
+        "Kis": gain("share of the stator's current in the saturation"),
+    }
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        self._check(d, p)
+        d.state("delta")
+        speed, i_d, i_q = d.state("omega", 0.0) / p.ws, d.port("id"), d.port("iq")
+        salient = d.is_zero(p.Tq01) or d.is_zero(p.xq1) or d.is_zero(p.xq - p.xq1)
+        d_damped = not d.is_zero(p.Td02 * (p.xd1 - p.xd2))
+        q_damped = salient or not d.is_zero(p.Tq02 * (p.xq1 - p.xq2))
+        e_q, e_d = d.state("eq2" if d_damped else "eq1"), d.state("ed2" if q_damped else "ed1", 0.5)
+        xd2, xq2 = p.xd2 if d_damped else p.xd1, p.xq2 if q_damped else p.xq1
+        (sat_d, sat_q), current = self._stator(d, p, (e_d, e_q), (xd2, xq2))
+        field = _series_axis(d, "eq", sat_d, i_d, (p.xd, p.xd1, xd2), p.Td02 if d_damped else None)
+        d.integrator("eq1", (d.set_point("efd", 2.0) - field) / p.Td01)
+        if salient:
+            _needs(d, p.Tq02, "T''qo")
+            d.integrator("ed2", ((p.xq - xq2) * i_q - sat_q * e_d) / p.Tq02)
+        else:
+            damper = p.Tq02 if q_damped else None
+            d.integrator(
+                "ed1", -_series_axis(d, "ed", sat_q, -i_q, (p.xq, p.xq1, xq2), damper) / p.Tq01
+            )
+        _swing(d, p, speed, d.port("p") + p.ra * (i_d**2 + i_q**2))
+        if current is not None:
+            e_d = d.port("vd") + p.ra * current[0] - xd2 * current[1]
+            e_q = d.port("vq") + p.ra * current[1] + xd2 * current[0]
+        return {"ed": e_d, "eq": e_q, "r": p.ra, "x": xd2, "speed": speed, "ifd": field}
+
+    def _stator(
+        self, d: gk.Diagram, p: Any, e: tuple[Any, Any], x: tuple[Any, Any]
+    ) -> tuple[tuple[Any, Any], tuple[Any, Any] | None]:
+        """Return each axis's factor of saturation and, unless one reactance gives it, the current.
+
+        Each depends on the other, but weakly. Two passes leave an error of about 1e-4.
+        """
+        if d.is_zero(p.S10) and d.is_zero(x[0] - x[1]):
+            return (1, 1), None
+        vd, vq, factors = d.port("vd"), d.port("vq"), (1, 1)
+
+        def currents(number: int) -> tuple[Any, Any]:
+            xd, xq = (p.xl + (own - p.xl) / factor for own, factor in zip(x, factors, strict=True))
+            drop_d, drop_q, size = e[0] - vd, e[1] - vq, p.ra**2 + xd * xq
+            i_d = d.signal(f"id pass {number}", (p.ra * drop_d + xq * drop_q) / size)
+            return i_d, d.signal(f"iq pass {number}", (p.ra * drop_q - xd * drop_d) / size)
+
+        for number in () if d.is_zero(p.S10) else (1, 2):
+            i_d, i_q = currents(number)
+            gap = (vd + p.ra * i_d - p.xl * i_q) ** 2 + (vq + p.ra * i_q + p.xl * i_d) ** 2
+            flux = sympy.sqrt(gap + 1e-12) + p.Kis * sympy.sqrt(i_d**2 + i_q**2 + 1e-12)
+            extra = d.signal(f"saturation pass {number}", self._saturation(d, p, flux))
+            factors = 1 + extra, 1 + extra * p.xq / p.xd
+        return factors, currents(3)
+
+
+class GENTPJ1(GENTPJ):
+    pass
+
+
+def _series_axis(
+    d: gk.Diagram, name: str, factor: Any, current: Any, reactances: tuple[Any, ...], damper: Any
+) -> Any:
+    """Draw the `damper` of an axis of GENTPJ, if it has one. Return its main circuit's current."""
+    (synchronous, transient, subtransient), main = reactances, d.state(f"{name}1", 0.5)
+    if damper is None:
+        return factor * main + (synchronous - transient) * current
+    inner = d.state(f"{name}2")
+    slip = factor * (main - inner) - (transient - subtransient) * current
+    d.integrator(f"{name}2", slip / damper)
+    gap = synchronous - subtransient
+    return factor * inner + gap * current + gap / (transient - subtransient) * slip
+
+
+def _swing(d: gk.Diagram, p: Any, speed: Any, electrical: Any) -> None:
+    torque = (d.set_point("pm") - p.D * speed) / (1 + speed) - electrical
+    d.integrator("omega", p.ws * torque / (2 * p.H))
+    d.integrator("delta", p.ws * speed)
 
 
 def _axis(

@@ -6,14 +6,15 @@ from typing import Any
 import gridkoop as gk
 from gridkoop_devices.quantities import (
     Signals,
+    bus,
     curve,
     delayed,
     downward,
     flag,
     gain,
+    identifier,
     lead,
     limits,
-    name,
     positive,
     signed,
     time,
@@ -108,8 +109,8 @@ class IEEEG1(gk.Device):
     parameters: Mapping[str, gk.Parameter] = typically(
         "0 0 20 0.15 0 0.2 0.15 -0.15 1.2 0 0.3 0.3 0 7 0.4 0 0.4 0.3 0 0 0 0",
         {
-            "JBUS": name("bus of the low-pressure unit"),
-            "M": name("id of the low-pressure unit"),
+            "JBUS": bus("bus of the low-pressure unit"),
+            "M": identifier("id of the low-pressure unit"),
             "K": gain("gain, one over the droop"),
             "T1": time("lag of the governor"),
             "T2": lead("lead of the governor"),
@@ -131,18 +132,18 @@ class IEEEG1(gk.Device):
     )
 
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
-        if p.JBUS != "0":
-            d.remark("it does not drive the low-pressure unit that it names")
         demand = d.set_point("pref") - p.K * d.lead_lag("governor", d.port("speed"), p.T2, p.T1)
         rate = (demand - d.state("valve")) / p.T3
         rate = d.limit("velocity", rate, downward(d, p.UC, "UC"), p.UO)
-        steam, power = self.flow(d, p, rate), 0
-        stages = [(p.T4, p.K1), (p.T5, p.K3), (p.T6, p.K5), (p.T7, p.K7)]
-        while stages and d.is_zero(stages[-1][1]):
+        steam, power, second = self.flow(d, p, rate), 0, 0
+        stages = [(p.T4, p.K1, p.K2), (p.T5, p.K3, p.K4), (p.T6, p.K5, p.K6), (p.T7, p.K7, p.K8)]
+        while stages and d.is_zero(stages[-1][1]) and (not p.JBUS or d.is_zero(stages[-1][2])):
             stages.pop()
-        for number, (time_constant, share) in enumerate(stages, 1):
+        for number, (time_constant, share, other) in enumerate(stages, 1):
             steam = d.lag(f"stage{number}", steam, time_constant)
-            power += share * steam
+            power, second = power + share * steam, second + other * steam
+        if p.JBUS:
+            d.drive("pm", second, at=(p.JBUS, p.M))
         return {"pm": power}
 
     def flow(self, d: gk.Diagram, p: Any, rate: Any) -> Any:

@@ -47,18 +47,29 @@ def name(meaning: str) -> gk.Parameter:
     return gk.Parameter("name", meaning=meaning)
 
 
+def bus(meaning: str) -> gk.Parameter:
+    return gk.Parameter("bus", meaning=meaning)
+
+
+def identifier(meaning: str) -> gk.Parameter:
+    """The id of a circuit or of a unit."""
+    return gk.Parameter("id", meaning=meaning)
+
+
+def between(
+    parameters: Mapping[str, gk.Parameter], first: str, last: str
+) -> dict[str, gk.Parameter]:
+    """Return a run of another model's parameters."""
+    names = list(parameters)
+    return {key: parameters[key] for key in names[names.index(first) : names.index(last) + 1]}
+
+
 def typically(record: str, parameters: Mapping[str, gk.Parameter]) -> dict[str, gk.Parameter]:
     """Return the parameters with the typical values of a `record`. A calibration can then offer
     the device in place of a learned correction.
     """
     pairs = zip(parameters.items(), map(float, record.split()), strict=True)
     return {name: replace(parameter, typical=value) for (name, parameter), value in pairs}
-
-
-def own_terminal(d: gk.Diagram, *buses: str) -> None:
-    """Say so if a record asks for the signal of another bus or branch."""
-    if any(bus != "0" for bus in buses):
-        d.remark("it names a remote bus or branch, and acts on its own terminal in its place")
 
 
 def downward(d: gk.Diagram, value: Any, called: str) -> Any:

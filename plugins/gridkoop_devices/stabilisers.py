@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+import sympy
+
 import gridkoop as gk
 from gridkoop_devices.quantities import (
     Signals,
+    bus,
     flag,
     gain,
     lead,
     limits,
-    name,
-    own_terminal,
     signed,
     time,
     typically,
@@ -20,9 +21,10 @@ from gridkoop_devices.quantities import (
 _VOLTAGE_RATE_FILTER = 0.02  # s
 
 
-def _input(code: str, bus: str) -> dict[str, gk.Parameter]:
-    kinds = "1 speed, 2 frequency, 3 power, 4 accelerating power, 5 voltage, 6 its rate, 0 none"
-    return {code: flag(kinds, *range(7)), bus: name("remote bus of that input")}
+def _input(code: str, at: str, codes: int = 7) -> dict[str, gk.Parameter]:
+    kinds = "0 none, 1 speed, 2 frequency, 3 power, 4 accelerating power, 5 voltage, 6 its rate"
+    kinds += ", 7 the frequency behind Xcomp" * (codes > 7)
+    return {code: flag(kinds, *range(codes)), at: bus("remote bus of that input")}
 
 
 def _pair(above: str, below: str, which: str) -> dict[str, gk.Parameter]:
@@ -36,15 +38,19 @@ _OUTPUT = {
 }
 
 
-def _signal(d: gk.Diagram, p: Any, state: str, code: int, bus: str) -> Any:
-    own_terminal(d, bus if code in (2, 5, 6) else "0")
+def _signal(d: gk.Diagram, p: Any, state: str, code: int, at: Any) -> Any:
     if code == 2:
-        return d.frequency(state, p.ws)
+        return d.frequency(state, p.ws, at)
     if code == 4:
         return d.port("pm") - d.port("p")
+    if code == 5:
+        return d.port("v", at=at)
     if code == 6:
-        return d.derivative(state, d.port("v"), 1, _VOLTAGE_RATE_FILTER)
-    return d.port({1: "speed", 3: "p", 5: "v"}[code]) if code else 0
+        return d.derivative(state, d.port("v", at=at), 1, _VOLTAGE_RATE_FILTER)
+    if code == 7:
+        e_d, e_q = d.port("vd") - p.Xcomp * d.port("iq"), d.port("vq") + p.Xcomp * d.port("id")
+        return d.port("speed") + d.derivative(state, sympy.atan2(-e_d, e_q), 1 / p.ws, p.Tcomp)
+    return d.port({1: "speed", 3: "p"}[code]) if code else 0
 
 
 def _washed(d: gk.Diagram, signal: Any, above: Any, below: Any) -> Any:
@@ -205,6 +211,8 @@ class PSS2A(gk.Device):
         x = d.lead_lag("second", d.lead_lag("first", p.KS1 * (x - second), p.T1, p.T2), p.T3, p.T4)
         if "T10" in self.parameters:
             x = d.lead_lag("third", x, p.T10, p.T11)
+        if "T12" in self.parameters:
+            x = d.lead_lag("fourth", x, p.T12, p.T13)
         return {"vs": d.limit("vs", x, p.VSTMIN, p.VSTMAX)}
 
     def inputs(self, d: gk.Diagram, p: Any) -> tuple[Any, Any]:
@@ -225,3 +233,22 @@ class PSS2B(PSS2A):
         if d.is_zero(p.VS1MAX - p.VS1MIN) or d.is_zero(p.VS2MAX - p.VS2MIN):
             d.remark("an input cannot move, as its upper and lower limits are equal")
         return d.clip(first, p.VS1MIN, p.VS1MAX), d.clip(second, p.VS2MIN, p.VS2MAX)
+
+
+class PSS2C(PSS2B):
+    parameters: Mapping[str, gk.Parameter] = {
+        **PSS2B.parameters,
+        **_input("MODE1", "BUS1", 8),
+        **_pair("T12", "T13", "fourth"),
+        "PSSON": signed("power above which it is switched on"),
+        "PSSOFF": signed("power below which it is switched off"),
+        "Xcomp": signed("reactance behind which the frequency is taken"),
+        "Tcomp": time("filter of that frequency"),
+    }
+
+    def diagram(self, d: gk.Diagram, p: Any) -> Signals:
+        vs = super().diagram(d, p)["vs"]
+        if d.is_zero(p.PSSON) and d.is_zero(p.PSSOFF):
+            return {"vs": vs}
+        low = p.PSSOFF - d.port("p")
+        return {"vs": vs * (1 - d.relay("off", low, 0, d.port("p") - p.PSSON, start=low))}

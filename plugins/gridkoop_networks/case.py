@@ -45,6 +45,10 @@ class Load:
     power: complex
     current: complex = 0j
     admittance: complex = 0j
+    #: Each is zero where it is its bus's.
+    area: int = 0
+    zone: int = 0
+    owner: int = 0
 
 
 @dataclass(frozen=True)

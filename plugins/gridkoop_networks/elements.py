@@ -76,6 +76,7 @@ def _add_loads(net: Any, case: Case, constant: bool) -> list[str]:
             frozen.append(bus)
         rows += [
             _power(bus, load.name, load.on, load.power + load.current * v + load.admittance * v**2)
+            | {"unit": load.name, "area": load.area, "zone": load.zone, "owner": load.owner or 1}
             | (shares or {})
             for load in loads
         ]

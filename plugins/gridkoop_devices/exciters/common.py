@@ -30,7 +30,10 @@ SATURATION = {
 
 
 def voltage_error(d: gk.Diagram, sensor_time: Any, stabilised: bool = True) -> Any:
-    error = d.set_point("vref") - d.lag("sensed", d.port("v"), sensor_time)
+    """A compensator's voltage takes the terminal's place, and a limiter adds to the error."""
+    voltage = d.port("vcomp" if d.has("vcomp") else "v")
+    error = d.set_point("vref") - d.lag("sensed", voltage, sensor_time)
+    error += d.port("voel", 0.0) if d.has("voel") else 0
     return error + d.port("vs", 0.0) if stabilised else error
 
 

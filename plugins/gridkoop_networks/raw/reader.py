@@ -181,6 +181,7 @@ class _Reader:
                 r.pair("PL", "QL"),
                 r.pair("IP", "IQ"),
                 r.pair("YP", "YQ").conjugate(),
+                *(_group(r, name) for name in ("AREA", "ZONE", "OWNER")),
             )
         )
         if distributed := r.pair("DGENP", "DGENQ"):
@@ -275,6 +276,11 @@ class _Reader:
 
     def _table(self, r: Record) -> None:
         self._tables[r.whole(0)] = correction_table(r, self._cursor)
+
+
+def _group(r: Record, name: str) -> int:
+    """Return an area, a zone or an owner, which the power flow does not need; 0 for none."""
+    return int(text) if (text := r.text(name)).isdecimal() else 0
 
 
 def _reactive_limits(r: Record) -> tuple[float, float]:

@@ -23,8 +23,8 @@ _LAYOUTS = {
         31: "I NAME BASKV IDE AREA ZONE _ VM VA",
     },
     "load": {
-        23: "I ID STATUS _ _ PL QL IP IQ YP YQ",
-        34: "I ID STATUS _ _ PL QL IP IQ YP YQ _ _ _ DGENP DGENQ DGENF",
+        23: "I ID STATUS AREA ZONE PL QL IP IQ YP YQ OWNER",
+        34: "I ID STATUS AREA ZONE PL QL IP IQ YP YQ OWNER _ _ DGENP DGENQ DGENF",
     },
     "fixed shunt": {23: "I ID STATUS GL BL"},
     "generator": {

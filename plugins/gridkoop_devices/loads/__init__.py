@@ -1,0 +1,1 @@
+"""Load models. Inside them, currents and powers count as drawn from the network."""
