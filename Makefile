@@ -31,6 +31,7 @@ bench: .venv/installed-dev
 	$(BIN)/pytest -m long
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/devices.py
 	$(BIN)/python benchmarks/plants.py
 	$(BIN)/python benchmarks/correction.py
 	$(BIN)/python benchmarks/ambient.py

@@ -10,13 +10,14 @@ import numpy as np
 from harness import HERE, agree, run
 from tables import table
 
-SYSTEMS = HERE.parents[1] / "shared/psse/systems"
+SYSTEMS = HERE.parents[1] / "shared/psse"
 FAULTS = {"kundur_full": (7, 0.1), "wecc_full": (12, 0.05), "activsg200": (187, 0.08)}
+FAULTS["hawaii40"] = 23, 0.05
 SAMPLED, PATIENCE = 8, 100
 
 
 def raw(name):
-    return next(SYSTEMS.glob(f"{name}/{name}.raw*"))
+    return next(SYSTEMS.glob(f"*systems/{name}/{name}.raw*"))
 
 
 def grids(folder):
@@ -41,7 +42,7 @@ def grids(folder):
 
 
 def growth(folder):
-    cases = {name: raw(name) for name in ("activsg200", "activsg2000")}
+    cases = {name: raw(name) for name in ("activsg200", "activsg2000", "ieee300_loads")}
     for name in ("case_illinois200", "case1354pegase", "case2869pegase", "case9241pegase"):
         cases[name] = folder / f"{name}.toml"
         cases[name].write_text(f'network = "{name}"\ntypical = true\n')

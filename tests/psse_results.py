@@ -15,8 +15,9 @@ from gridkoop_devices.exciters.dc import EXDC2
 _OPEN = {"GENCLS": "101-102:1", "EXST1": "1-4:1", "EXAC1": "1-4:1", "ESST1A": "1-4:1"}
 _VREF_STEPS = {"STAB1": 0.027325, "PSS2A": 0.025378, "PSS2B": 0.025378, "PSS2C": 0.025378}
 _LOADS = {"LOAD_CONST_P": "power", "LOAD_CONST_I": "current"}
-#: The cases of more_models whose devices are all bundled.
+#: The cases of more_models, but for the diesel governor's.
 MORE = ("GGOV1", "ESST1A_FIELD_LIMIT", "IEEEST_NEGATIVE_A5", "MULTIGEN_LINE_TRIP")
+MORE += ("CSVGN1", "DERA1", "PSS2C")
 #: The bus and the duration of the fault in each system's trajectory.
 FAULTS = {"kundur_full": (7, 0.1), "ieee39_full": (16, 0.08)}
 
@@ -69,7 +70,9 @@ def differences(folder, changes=None):
         event = gk.Fault(4, 2.0, 0.15, impedance=1e-9j)
     model, t = gk.load_case(folder / "case.raw", loads=loads), theirs.t_s.to_numpy()
     model = model.tuned(changes or {})
-    ours = gk.simulate(model, t[-1], min(0.005, t[-1] / 700), events=[event], record=["*"]).to_frame()
+    ours = gk.simulate(
+        model, t[-1], min(0.005, t[-1] / 700), events=[event], record=["*"]
+    ).to_frame()
     speed = 2 * math.pi * model.frequency_hz
     found = {}
     for column in theirs.columns[1:]:

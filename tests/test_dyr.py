@@ -59,9 +59,9 @@ def test_a_faulty_record_is_refused_with_its_line(record, message):
 
 
 def test_unknown_models_are_one_error_or_are_named_in_every_result(cli):
-    dyr("1 'DC9Z' 1 1 2 /", "3 'DC9Z' 1 1 2 /", "0 'USRLOD' * 'CMLDBLU1' 12 1 /")
+    dyr("1 'DC9Z' 1 1 2 /", "3 'DC9Z' 1 1 2 /", "0 'USRLOD' * 'CIM9BLU1' 12 1 /")
     with pytest.raises(
-        gk.GridkoopError, match=r"DC9Z \(2, at bus 1, 3\); USRLOD:CMLDBLU1 \(1, at bus 0\)"
+        gk.GridkoopError, match=r"DC9Z \(2, at bus 1, 3\); USRLOD:CIM9BLU1 \(1, at bus 0\)"
     ):
         gk.load_case(raw())
     with pytest.warns(gk.GridkoopWarning, match="without the unknown models DC9Z"):
@@ -109,8 +109,8 @@ def test_a_record_that_is_keyed_by_a_name_is_an_unknown_model_like_any(record, n
             "STAB1 of machine 1: it is left out, as no device of the plant takes its vs",
         ),
         (
-            [EXCITER, "1 'IEEEST' 1 5 2 0 0 0 0 0 0 0 0 0 0 1 1 1 .1 -.1 0 0 /"],
-            "names a remote bus",
+            [EXCITER, "1 'IEEEST' 1 5 9 0 0 0 0 0 0 0 0 0 0 1 1 1 .1 -.1 0 0 /"],
+            "names a bus or branch that is not in service",
         ),
     ],
 )

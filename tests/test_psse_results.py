@@ -97,11 +97,27 @@ def test_the_diesel_governor_is_closer_to_powerworld_than_no_governor(psse, name
     assert found < min(1e-4, 0.6 * without)
 
 
-@pytest.mark.parametrize("name", ["ieee39_wsieg1", "nets68", "hawaii40"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("ieee39_wsieg1", "nets68", "kundur_wind"),
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("hawaii40", "ieee300_loads")),
+    ],
+)
+def test_a_public_system_gives_modes_and_a_clearing_time(psse, name):
+    model = results.quietly(next((psse / "more_systems" / name).glob("*.raw")))
+    assert model.modes().damping_pct.min() > 0
+    assert gk.clearing_time(model, model.severest_bus()).seconds > 0.05
+
+
+@pytest.mark.parametrize(
+    "name", ["ieee39_wsieg1", "nets68", "kundur_wind", "hawaii40", "ieee300_loads"]
+)
 def test_a_public_system_loads_with_no_option_rests_and_rides_through_a_fault(psse, name):
     model = results.quietly(next((psse / "more_systems" / name).glob("*.raw")))
     assert np.ptp(gk.simulate(model, 10, 0.5).x[:, model.angles], axis=0).max() < 1e-7
-    assert gk.clearing_time(model, model.severest_bus()).seconds > 0.05
+    run = gk.simulate(model, 2, 0.02, fault=gk.Fault(model.severest_bus(), duration=0.05))
+    assert model.watch(run.x).max() < np.pi
 
 
 @pytest.mark.parametrize("name", ["wecc240_remote", "wecc179_admittance_loads"])

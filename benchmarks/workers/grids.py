@@ -1,5 +1,6 @@
 """Raw and dyr files in gridkoop and in ANDES: one fault, and all N-1 clearing times."""
 
+import json
 import time
 import warnings
 from itertools import pairwise
@@ -110,6 +111,48 @@ def bisection(folder, raw, bus, trip):
     return {"seconds": spent, "ms": low, "failed": int(failed)}
 
 
+def voltages(folder, raw, dyr, bus, reactance):
+    """Each bus's voltage through a fault of 0.1 s. A composite load in the file is one motor."""
+    import gridkoop as gk
+
+    fault = gk.Fault(bus, START, 0.1, impedance=1j * float(reactance))
+    model = gk.load_case(raw, dynamics=dyr)
+    run = gk.simulate(model, END, 0.01, fault=fault, record=["vm_*"]).to_frame()
+    angles = run.filter(like="delta_").to_numpy()
+    return {
+        "t": run.index,
+        "v": run.filter(like="vm_").to_numpy(),
+        "angle": angles[:, 0] - angles[:, -1],
+    }
+
+
+def andes_voltages(folder, raw, dyr, bus, reactance, added="{}"):
+    """The `added` models are those that ANDES cannot read from a dyr file."""
+    import andes
+    from andes.linsolvers.solverbase import Solver
+
+    andes.config_logger(stream_level=50)
+    system = andes.load(raw, addfile=dyr, setup=False, default_config=True, no_output=True)
+    system.add("Fault", {"bus": int(bus), "tf": START, "tc": START + 0.1, "xf": float(reactance)})
+    for model, values in json.loads(added).items():
+        system.add(model, values)
+    system.setup()
+    if system.Motor3.n:  # its default solver crashes on a motor
+        system.PFlow.solver, system.TDS.solver = Solver("spsolve"), Solver("spsolve")
+    system.PFlow.run()
+    drawn = {"p0": system.Motor3.p.v[0], "q0": system.Motor3.q.v[0]} if system.Motor3.n else {}
+    vars(system.TDS.config).update(tf=END, no_tqdm=1, tstep=0.002, tol=1e-7, criteria=0)
+    system.TDS.run()
+    t, angles = _angles(system)
+    first = np.unique(system.dae.ts.t, return_index=True)[1]
+    found = {
+        "t": t,
+        "v": system.dae.ts.y[first][:, system.Bus.v.a],
+        "angle": angles[:, 0] - angles[:, -1],
+    }
+    return found | drawn
+
+
 def screen(folder, raw):
     import gridkoop as gk
 
@@ -141,4 +184,9 @@ def large(folder, case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    serve({f.__name__: f for f in (gridkoop, andes, bisection, screen, large)})
+    serve(
+        {
+            f.__name__: f
+            for f in (gridkoop, andes, voltages, andes_voltages, bisection, screen, large)
+        }
+    )

@@ -77,6 +77,15 @@ def kundur_detailed() -> gk.Model:
     )
 
 
+def kundur_wind() -> gk.Model:
+    """Kundur's two areas with a wind plant at bus 2, and motors in the load at bus 7."""
+    return _case(
+        circuits.two_areas_with_resistance,
+        gk.Scenario(gk.Fault(bus=8, duration=0.1), duration=5.0),
+        dynamics=DATA / "kundur-wind.dyr",
+    )
+
+
 def ne39_detailed() -> gk.Model:
     """New England with GENROU machines, exciters, governors and stabilisers."""
     return _case(
@@ -96,4 +105,5 @@ def gridkoop_cases() -> dict[str, Callable[[], gk.Model]]:
         "wscc9": wscc9,
         "kundur": kundur,
     }
-    return classical | {"kundur-detailed": kundur_detailed, "ne39-detailed": ne39_detailed}
+    detailed = {"kundur-detailed": kundur_detailed, "ne39-detailed": ne39_detailed}
+    return classical | detailed | {"kundur-wind": kundur_wind}

@@ -3,7 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -54,23 +54,30 @@ def lift(
     plugin: o.Plugins = None,
 ) -> None:
     """Print a case's equations, lifted to polynomial form."""
+    from gridkoop.grid.model import GridModel
     from gridkoop.lifting import lifted
     from gridkoop.report.lifting import as_latex, lifting_document
 
     model = how.load(case).driven
-    equations = model.equations()
+    notes, tied = list(model.notes), dict[Any, Any]()
+    if isinstance(model, GridModel) and not model.is_explicit:
+        equations, tied = model.open_equations()
+        notes.append(
+            "The network of this case has no solution in closed form. So each plant is lifted with "
+            "its terminal's voltage and current as inputs, which the network and the constraints "
+            "tie together."
+        )
+    else:
+        equations = model.equations()
     if centred:
-        shift = {
-            x: d + float(c)
-            for x, d, c in zip(model.states, model.deviations, model.equilibrium, strict=True)
-        }
-        equations = {
-            d: equations[x].xreplace(shift)
-            for x, d in zip(model.states, model.deviations, strict=True)
-        }
-    inputs = list(equations)[len(equations) - model.held_inputs :]
-    result = lifted.lift({x: e for x, e in equations.items() if x not in inputs}, quadratic, inputs)
-    notes = list(model.notes)
+        pairs = list(zip(model.states, model.deviations, model.equilibrium, strict=True))
+        shift = {x: d + float(c) for x, d, c in pairs}
+        equations = {d: equations[x].xreplace(shift) for x, d, _ in pairs if x in equations}
+        tied = {u: None if e is None else e.xreplace(shift) for u, e in tied.items()}
+    held = list(equations)[len(equations) - model.held_inputs :] if not tied else []
+    used = set().union(*(e.free_symbols for e in equations.values()))
+    inputs = [*held, *(u for u in tied if u in used)]
+    result = lifted.lift({x: e for x, e in equations.items() if x not in held}, quadratic, inputs)
     if check and result.check():
         notes.append("Every equation was proved to be the chain rule's.")
     if latex and not json:
@@ -78,7 +85,7 @@ def lift(
         for note in notes:
             tell(f"Note: {note}")
         return
-    document = lifting_document(model.name, result, notes)
+    document = lifting_document(model.name, result, notes, tied)
     deliver(
         replace(document, data=document.data | ({"latex": as_latex(result)} if latex else {})), json
     )

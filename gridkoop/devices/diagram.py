@@ -39,11 +39,17 @@ def port_symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(f"@{name}")
 
 
+def _slowed(rate: Signal, x: sympy.Expr, bounds: tuple[Any, ...], time: float) -> sympy.Expr:
+    return switches.limit(
+        rate, *(b if b in (sympy.oo, -sympy.oo) else (b - x) / time for b in bounds)
+    )
+
+
 def softened(derivative: sympy.Expr) -> sympy.Expr:
     """Return a derivative whose state slows down just before a non-windup limit, and follows it."""
 
     def approach(rate: sympy.Expr, x: sympy.Expr, *bounds: sympy.Expr) -> sympy.Expr:
-        return switches.limit(rate, *((bound - x) / _APPROACH for bound in bounds))
+        return _slowed(rate, x, bounds, _APPROACH)
 
     return derivative.replace(switches.hold, approach)
 
@@ -204,7 +210,7 @@ class Diagram:
             bounds = self._bounds(name, x, low, high)
             value = switches.limit(x, *bounds)
             if any(self._moves(bound) for bound in bounds):
-                rate = switches.limit(rate, *((bound - x) / _FOLLOWING for bound in bounds))
+                rate = _slowed(rate, x, bounds, _FOLLOWING)
             else:
                 rate = switches.hold(rate, x, *bounds)
         self.derivatives[x.name] = sympy.sympify(rate, strict=True)

@@ -194,6 +194,8 @@ def _least_squares(residuals: Program, x: FloatArray, given: FloatArray) -> Floa
         # Progress is judged by the next step's length, which no equation's scale can distort.
         left = np.linalg.norm(at(trials, given[busy]) @ inverse.transpose(0, 2, 1), axis=2)
         better = left < np.linalg.norm(step, axis=1, keepdims=True)
+        # Across a corner no part of a step need look better, and a short one is taken regardless.
+        better[:, 2] |= ~better.any(axis=1) & (np.abs(step).max(axis=1) > 1e-4)
         moved = better.any(axis=1)
         x[busy[moved]] = trials[moved, better[moved].argmax(axis=1)]
         busy = busy[

@@ -24,7 +24,7 @@ from gridkoop.support.errors import GridkoopError, listing, unknown
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.
 MachineChoice = str | Mapping[Any, str] | None
-_SAME_REACTANCE, _OVERLOAD = 0.01, 1.5
+_SAME_REACTANCE, _OVERLOAD, _LEAST_IMPEDANCE = 0.01, 1.5, 1e-7
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,19 @@ def compose(
     for name in by_name.keys() - {"*", *names}:
         raise unknown("machine name", name, names)
     fleet, builder = Fleet(), _Builder(typical)
-    for site in sites:
-        model, values = builder.source(site, by_name.get(site.name), by_name.get("*"))
+    sources = [builder.source(site, by_name.get(site.name), by_name.get("*")) for site in sites]
+    # A model needs a state. So where nothing else has one, an infinite source keeps its rotor.
+    fixed = [model.infinite(values) for model, values in sources]
+    if all(fixed):
+        fixed[0], reactance = False, sources[0][0].source_impedance[1:]
+        sources[0][1].update(
+            {name: max(sources[0][1][name], _LEAST_IMPEDANCE) for name in reactance}
+        )
+    for site, (model, values), infinite in zip(sites, sources, fixed, strict=True):
         values |= {"ws": 2 * math.pi * frequency_hz, "mbase": site.rating_mva}
         values["terminal bus"] = "" if site.source.step_up else site.bus
         values |= initial_values(site.power, phasors[site.node][0]) if model.role == "load" else {}
-        if isinstance(model, DeviceModel) and model.infinite(values):
+        if infinite:
             fleet.infinite.append(_infinite(site, *phasors[site.node]))
         else:
             plant = builder.with_controls(site, model, values)
@@ -90,7 +97,7 @@ def compose(
 def _infinite(site: Site, magnitude: float, angle: float) -> InfiniteSource:
     source, voltage = site.source, cmath.rect(magnitude, angle)
     impedance = (source.impedance + source.step_up) * source.ratio**2 * BASE_MVA / site.rating_mva
-    impedance = impedance if abs(impedance) > 1e-7 else 1e-7j
+    impedance = impedance if abs(impedance) > _LEAST_IMPEDANCE else 1j * _LEAST_IMPEDANCE
     behind = voltage + impedance * (site.power / voltage).conjugate()
     return InfiniteSource(site, behind, impedance, angle + cmath.phase(behind / voltage))
 

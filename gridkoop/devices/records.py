@@ -50,7 +50,7 @@ def match(dyr: Dyr, flow: PowerFlow, labels: Mapping[int, str], skip_unknown: bo
             f"{name}: {matcher.idle} record(s) are of generators that are out of service."
         )
     if matcher.unloaded:
-        found.notes.append(
+        (found.notes if found.loads else found.warnings).append(
             f"{name}: no load in service has the record {listing(matcher.unloaded, 8)}."
         )
     if matcher.missing:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import numbers
 from collections import Counter
@@ -22,7 +23,7 @@ from gridkoop.devices.unknowns import Unknowns
 from gridkoop.grid.assembly import Simulator, build_simulator, state_layout
 from gridkoop.grid.grid import Grid, Switching
 from gridkoop.grid.recorder import GridRecorder
-from gridkoop.grid.symbolic import Symbolic, coupled_pairs
+from gridkoop.grid.symbolic import Symbolic, coupled_pairs, open_equations
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
@@ -36,7 +37,7 @@ from gridkoop.system.variation import Variation
 
 CHANNELS = ("vr", "vi", "ir", "ii", "p", "q")
 _MOST_MEASURED_MACHINES = 60
-_MOST_SOUGHT = 6_000
+_MOST_SOUGHT = _MOST_WRITTEN = 6_000
 _UNITS = {"delta": "rad", "pll": "rad", "omega": "rad/s"}
 # Limits put corners in the equations: each costs the integrator steps, and differences must not
 # reach across one.
@@ -128,6 +129,17 @@ class GridModel(Model):
     @property
     def machine_names(self) -> list[str]:
         return [plant.site.name for plant in self.machines]
+
+    def unseen_inputs(self, machine: int) -> list[str]:
+        """Return the warning, if any, that a plant has inputs which its terminal does not tell."""
+        plant = self.machines[machine]
+        if any(plant.site.name in other.driven.values() for other in self.machines):
+            what = "is driven by another unit's turbine, whose power is taken as constant"
+        elif not all(meter.exact for meter in plant.meters.values()):
+            what = "reads a remote bus or branch, which can only be estimated from its terminal"
+        else:
+            return []
+        return [f"Machine {plant.site.name} {what}. A mismatch may come from that."]
 
     def states_of(self, machine: int) -> list[int]:
         """Return the positions of a plant's states, in its own order."""
@@ -247,6 +259,11 @@ class GridModel(Model):
         scale[self._discrete] = _DISCRETE_SCALE
         return scale
 
+    def operations(self, first: FloatArray, last: FloatArray) -> tuple[str, ...]:
+        # A relay's state moves on by 2 at each operation.
+        names = [self._states[k].name for k in self._discrete if last[k] - first[k] > 1.5]
+        return (f"These relays operated: {listing(names, 12)}.",) * bool(names)
+
     def spread(
         self, angle: float, speed: float, other: float | Mapping[str, float] | None
     ) -> FloatArray:
@@ -277,7 +294,7 @@ class GridModel(Model):
         if not self.is_explicit:
             raise GridkoopError(
                 f"{self.name} has no equations in its states alone, as its network is solved by "
-                "iteration, or its plants read remote signals. Lift its plants one by one."
+                "iteration, or its plants read remote signals. Use lie-plants, or gridkoop lift."
             )
         kept = coupled_pairs(self.reduced, couplings)
         derivatives = self._symbolic().equations(self.reduced, kept, generic)
@@ -285,6 +302,17 @@ class GridModel(Model):
 
     def equations(self, couplings: int | None = None) -> dict[sympy.Symbol, sympy.Expr]:
         return self._written(couplings, generic=False)
+
+    def open_equations(
+        self,
+    ) -> tuple[dict[sympy.Symbol, sympy.Expr], dict[sympy.Symbol, sympy.Expr | None]]:
+        """Return the derivatives with the network left out, and their inputs."""
+        within_limit("Too many states to write out", len(self._states), _MOST_WRITTEN)
+        derivatives, inputs = {}, {}
+        for i, plant in enumerate(self.machines):
+            own, read = open_equations(plant, functools.partial(self.named, machine=i))
+            derivatives, inputs = derivatives | own, inputs | read
+        return derivatives, inputs
 
     def structure(self, couplings: int | None = None) -> Structure:
         notes = []
@@ -437,13 +465,16 @@ class GridModel(Model):
         )
 
     def with_uncertainty(self, samples: Mapping[str, FloatArray], prior: float) -> GridModel:
-        """Return this model with `samples` for some plants, and the `prior` on the rest."""
+        """Return this model with `samples` for some plants, and the `prior` on the rest.
+
+        A load with no samples is taken as known, like the network.
+        """
         owners, values = self.owners(), dict(samples)
         for key in samples.keys() - owners.keys():
             raise unknown("parameter", key, owners)
         fitted = {owners[key] for key in samples}
         for i, plant in enumerate(self.machines):
-            if plant.site.name not in fitted:
+            if plant.site.name not in fitted and not plant.is_load:
                 unknowns = Unknowns(plant)
                 sampled = unknowns.values(unknowns.prior_samples(prior)).T
                 values |= {

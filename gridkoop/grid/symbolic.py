@@ -1,15 +1,15 @@
 """A grid's whole equations in sympy, for lifting."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
 
-from gridkoop.devices.device_type import ID, IQ
-from gridkoop.devices.diagram import port_symbol
+from gridkoop.devices.device_type import DERIVED, ID, IQ
+from gridkoop.devices.diagram import TERMINAL, port_symbol
 from gridkoop.devices.plant import Plant
 from gridkoop.devices.plant_type import GENERIC_CURRENTS
 from gridkoop.grid.assembly import state_layout
@@ -172,3 +172,34 @@ class Symbolic:
                 e_d, e_q = self._voltages[i]
                 products[i, j] = [e_d * d + e_q * q, e_q * d - e_d * q]
         return voltages, products
+
+
+def open_equations(
+    plant: Plant, named: Callable[[str], str]
+) -> tuple[dict[sympy.Symbol, sympy.Expr], dict[sympy.Symbol, sympy.Expr | None]]:
+    """Return a plant's derivatives, and the signals that they take as inputs.
+
+    Those are the phasors of its terminal and its meters, and the named signals inside its devices.
+    Each comes with the equation that the plant has for it, if any.
+    """
+    kind = plant.plant_type
+    inner = {k: e for device in kind.devices for k, e in device.aliases.items()}
+    inputs = dict.fromkeys([*map(port_symbol, TERMINAL[:4]), *kind.estimates])
+    inputs |= kind.source.stator | inner
+    known = {sympy.Symbol(name): sympy.Float(plant.values[name]) for name in kind.constants}
+    known |= {port_symbol(name): known[sympy.Symbol(name)] for name in kind.held}
+    for symbol in (*map(sympy.Symbol, kind.states), *inputs):
+        known[symbol] = sympy.Symbol(named(symbol.name.lstrip("@").replace(" ", "_")))
+
+    def written(e: sympy.Expr) -> sympy.Expr:
+        for symbol in e.free_symbols - known.keys():
+            name = symbol.name[1:]
+            known[symbol] = written(DERIVED.get(symbol) or kind.givers[name].signals[name])
+        return e.xreplace(known)
+
+    derivatives = {
+        known[sympy.Symbol(name)]: written(e)
+        for d in kind.devices
+        for name, e in d.derivatives.items()
+    }
+    return derivatives, {known[k]: None if e is None else written(e) for k, e in inputs.items()}

@@ -174,9 +174,10 @@ def validate(
         if row["remark"]
     ]
     notes = [*found.notes, "A limit that the records never reach is not checked."]
-    if unseen := sorted(
-        set(found.model.machine_names) - set(table.machine), key=found.model.machine_names.index
-    ):
+    seen = set(table.machine)
+    if unseen := [
+        p.site.name for p in found.model.machines if not (p.is_load or p.site.name in seen)
+    ]:
         notes.append(f"There is no record of machine {listing(unseen)}.")
     return Validation(
         model.name, table, overlays, (*notes,), tuple(map(warn, (*found.warnings, *remarks)))

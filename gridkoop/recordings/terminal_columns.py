@@ -166,7 +166,7 @@ class _Owners:
         self._lone = [places[0].name] if len(places) == 1 else []
         self._named = {_words(p.name): p.name for p in places}
         self._at_bus = defaultdict[str, list[str]](list)
-        for place in places:
+        for place in (own for own in places if not own.name.startswith("load_")):
             self._at_bus[_words(place.bus)].append(place.name)
 
     def of(self, column: str, quantity: str) -> list[str]:
@@ -186,6 +186,8 @@ class _Owners:
         # PSS/E puts the bus's name and voltage in brackets between its number and the unit's id.
         bare = re.sub(r"^([A-Z]{3,4} +\d+) ?\[.*\]", r"\1 ", column)
         words = re.sub(_PHASE, "", _words(_INDEXED.sub(" ", bare))).split()
+        if "load" in words and (load := " ".join(words[words.index("load") :])) in self._named:
+            return [self._named[load]]
         buses = [k for k, word in enumerate(words[:-1]) if word in _BUS_WORDS]
         if sum(words[k + 1].isdigit() for k in buses) > 1 or _OF_BRANCH.intersection(words):
             return []

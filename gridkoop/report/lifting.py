@@ -1,6 +1,7 @@
 """The lifted system, as text or as LaTeX."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import sympy
@@ -25,7 +26,11 @@ def _text(expression: Any) -> str:
     return str(sympy.sstr(_rounded(expression), full_prec=False, order="none"))
 
 
-def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
+def lifting_document(
+    case: str, lifted: Lifted, stated: list[str], tied: Mapping[Any, Any]
+) -> Document:
+    """`tied` has the inputs that are algebraic variables, with any equation for each."""
+    constraints = {str(symbol): _text(e) for symbol, e in tied.items() if e is not None}
     variables = {str(symbol): _text(value) for symbol, value in lifted.variables.items()}
     equations = {str(symbol): _text(derivative) for symbol, derivative in lifted.equations.items()}
     domain = [_text(condition) for condition in lifted.domain]
@@ -34,6 +39,7 @@ def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
     ]
     blocks += [Text(f"{name} = {value}") for name, value in variables.items()]
     blocks += [Text(f"d/dt {name} = {derivative}") for name, derivative in equations.items()]
+    blocks += [Text(f"Constraint: {name} = {value}") for name, value in constraints.items()]
     blocks += [Text(f"Valid where {condition}.") for condition in domain] + notes(stated)
     return Document(
         f"The lifted system of {case}",
@@ -44,6 +50,7 @@ def lifting_document(case: str, lifted: Lifted, stated: list[str]) -> Document:
             "equations": equations,
             "domain": domain,
             "notes": stated,
+            **({"constraints": constraints} if tied else {}),
         },
     )
 

@@ -18,7 +18,8 @@ def plant_study_document(study: PlantStudy) -> Document:
     blocks: list[Block] = [
         Text(
             f"Each plant was learned alone from {len(study.training)} mild runs of "
-            f"{study.training[0].t[-1]:g} s, given a case whose parameters, but for its limits, "
+            f"{study.training[0].t[-1]:g} s, given a case whose parameters, but for its limits and "
+            "loads, "
             "are all "
             f"{ERRORS[0]:.0%} to {ERRORS[1]:.0%} wrong. Predicting {study.disturbance}, with no "
             "measurements."

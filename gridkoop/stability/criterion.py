@@ -34,7 +34,8 @@ class Criterion:
         longest: float,
         scan_ms: int,
     ) -> "Criterion":
-        if limit_deg is not None and not model.angles.size:
+        angular = model.is_grid or bool(model.angles.size)
+        if limit_deg is not None and not angular:
             raise GridkoopError(
                 f"{model.name} has no angles, so its limit is set in the case, not in degrees."
             )
@@ -54,9 +55,7 @@ class Criterion:
                 f"The horizon of {horizon:g} s must lie after the longest fault is cleared, at "
                 f"{start + longest:g} s. Lengthen it, or shorten longest."
             )
-        return Criterion(
-            limit, bool(model.angles.size), horizon, start, longest, whole("scan_ms", scan_ms)
-        )
+        return Criterion(limit, angular, horizon, start, longest, whole("scan_ms", scan_ms))
 
     def __str__(self) -> str:
         limit = f"{math.degrees(self.limit):g}°" if self.in_degrees else f"{self.limit:g}"

@@ -31,7 +31,7 @@ def verdict_of(run: Simulation) -> Verdict | None:
     separation, stages = np.zeros(len(run.t)), list(run.by_stage(run.t))
     for stage, rows in stages:  # a machine that has tripped no longer counts
         separation[rows] = stage.watch(x[rows])
-    angular, largest = bool(first.angles.size), float(separation.max())
+    angular, largest = first.is_grid or bool(first.angles.size), float(separation.max())
     what = "rotor angles" if angular else "deviations from equilibrium"
     degrees = math.degrees(largest) if angular else None
 

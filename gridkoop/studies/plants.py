@@ -1,16 +1,20 @@
 """A study plant by plant: learn from a case that is wrong, and go through the fault itself."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
 from gridkoop.compiled.playback import play
 from gridkoop.compiled.program import assemble
+from gridkoop.devices.device_type import V
 from gridkoop.devices.open_plant import open_plant
 from gridkoop.devices.plant import Plant
+from gridkoop.devices.plant_type import PlantType
 from gridkoop.grid.model import GridModel
 from gridkoop.koopman.dictionary import dictionary
 from gridkoop.koopman.fit import fit
@@ -65,20 +69,35 @@ class PlantStudy:
 
 
 def wrong_case(model: GridModel, seed: int, limits: bool = False) -> GridModel:
-    """Return the case with each parameter off by `ERRORS`; its limits only if asked."""
+    """Return the case with each parameter off by `ERRORS`, but for those of its loads. Its limits
+    and its thresholds of voltage are so only if asked.
+    """
     random = np.random.default_rng([5, seed])
     spared = {
-        model.named(n, i)
-        for i, p in enumerate(model.machines)
-        for n in p.plant_type.limit_parameters
+        model.named(name, i)
+        for i, plant in enumerate(model.machines)
+        for name in plant.plant_type.parameters
+        if plant.is_load or (not limits and name in _limits(plant.plant_type))
     }
-    return model.sampled(
-        {
-            key: value * (1 + random.choice([-1, 1]) * random.uniform(*ERRORS))
-            for key, value in model.parameters().items()
-            if limits or key not in spared
-        }
-    )
+    ranges = {
+        model.named(name, i): parameter.range or (0.0, np.inf)
+        for i, plant in enumerate(model.machines)
+        for name, parameter in plant.plant_type.parameters.items()
+    }
+    wrong = {
+        key: value * (1 + random.choice([-1, 1]) * random.uniform(*ERRORS))
+        for key, value in model.parameters().items()
+        if key not in spared
+    }
+    return model.sampled({k: float(np.clip(x, *ranges[k])) for k, x in wrong.items() if x})
+
+
+@functools.cache
+def _limits(kind: PlantType) -> set[str]:
+    forms = (e for d in kind.devices for e in (*d.derivatives.values(), *d.signals.values()))
+    sums = [set(part.args) for e in forms for part in e.atoms(sympy.Add)]
+    beside = (term for terms in sums if len(terms) == 2 and terms & {V, -V} for term in terms)
+    return kind.limit_parameters | {symbol.name for term in beside for symbol in term.free_symbols}
 
 
 def run_plant_study(

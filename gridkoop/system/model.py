@@ -346,6 +346,10 @@ class Model(Disturbable, Tunable, Measurable, Plottable):
         """The positions of the states that are held."""
         return []
 
+    def operations(self, first: FloatArray, last: FloatArray) -> tuple[str, ...]:
+        """Return the note, if any, on the relays that have operated between two states."""
+        return ()
+
     @cached_property
     def members(self) -> list[Model]:
         """The models of its `uncertainty`'s samples."""

@@ -216,7 +216,8 @@ def _run(
                 )
             out[inside, :n], x = flow.x[1:-1, :n], flow.last[:n]
     out[:, n:width] = held
-    run = Simulation(times, out, names, notes=stages[-1][1].notes, stages=(*stages,))
+    notes = stages[-1][1].notes + model.operations(out[0], out[-1])
+    run = Simulation(times, out, names, notes=notes, stages=(*stages,))
     if recorder and recorder.names:
         for stage, rows in run.by_stage(times):
             run.x[rows, width:] = recorder.values(stage.driven, run.x[rows, :width])

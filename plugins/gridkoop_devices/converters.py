@@ -28,6 +28,8 @@ from gridkoop_devices.quantities import (
 # current leans more and more on a tracked angle.
 _FIRM_VOLTAGE, _TRACKING = 0.6, 0.02  # pu, s
 LEAST_VOLTAGE = 0.01
+# A control that switches at once would chatter, where its own action ends the dip.
+_EDGE = 0.005  # pu
 _LEAST_TIME = 0.005  # s: of the lags that stand between the network and the current
 
 
@@ -128,8 +130,8 @@ class REECB1(gk.Device):
     def diagram(self, d: gk.Diagram, p: Any) -> Signals:
         v = d.port("v")
         sensed = d.lag("sensed", v, p.Trv)
-        inside = v - p.Vdip if d.is_zero(p.Vup) else (v - p.Vdip) * (p.Vup - v)
-        divisor, running = d.clip(sensed, LEAST_VOLTAGE), d.where(inside, 1, 0)
+        inside = v - p.Vdip if d.is_zero(p.Vup) else d.clip(v - p.Vdip, high=p.Vup - v)
+        divisor, running = d.clip(sensed, LEAST_VOLTAGE), _outside_dip(d, inside)
         rate = (self.power(d, p) - d.state("order")) / lagging(d, p.Tpord)
         fall = None if d.is_zero(p.dPMIN) else downward(d, p.dPMIN, "dPMIN")
         rate = d.limit("ramp", rate, fall, None if d.is_zero(p.dPMAX) else p.dPMAX)
@@ -216,7 +218,7 @@ class REECA1(REECB1):
             frozen = d.holds(p.Thld > 0)
             left = _time_left(d, "hold", inside, p.Thld if frozen else -p.Thld)
             after = d.where(left, p.Iqfrz if frozen else support, 0)
-        return d.where(inside, after, support)
+        return support + _outside_dip(d, inside) * (after - support)
 
     def reactive_limit(self, d: gk.Diagram, p: Any, left: Any, sensed: Any) -> Any:
         return _by_voltage(d, p, "q", left, sensed)
@@ -300,7 +302,7 @@ class REPCA1(gk.Device):
         error = d.dead_band(error, downward(d, p.dbd1, "dbd1"), p.dbd2)
         error = d.limit("error", error, p.emin, p.emax)
         command = frozen_pi(
-            d, "reactive", error, (p.Kp, p.Ki), (p.QMIN, p.QMAX), d.where(v - p.Vfrz, 1, 0)
+            d, "reactive", error, (p.Kp, p.Ki), (p.QMIN, p.QMAX), _outside_dip(d, v - p.Vfrz)
         )
         signals = {"qref": d.lead_lag("lead", command, p.Tft, p.Tfv)}
         if not p.FFLAG:
@@ -313,6 +315,11 @@ class REPCA1(gk.Device):
         error = d.limit("power_error", error, p.femin, p.femax)
         command = frozen_pi(d, "active", error, (p.Kpg, p.Kig), (p.PMIN, p.PMAX), 1)
         return signals | {"pref": d.lag("order", command, p.Tg)}
+
+
+def _outside_dip(d: gk.Diagram, margin: Any) -> Any:
+    """1 while the voltage has a margin to a dip, and 0 once it is `_EDGE` into it."""
+    return d.clip(1 + margin / _EDGE, 0, 1)
 
 
 def remaining(d: gk.Diagram, p: Any, current: Any) -> Any:

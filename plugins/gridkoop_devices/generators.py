@@ -39,9 +39,11 @@ class GENCLS(gk.Device):
         d.state("delta")
         speed, e = d.state("omega", 0.0) / p.ws, d.set_point("e")
         d.integrator("delta", p.ws * speed)
-        d.integrator(
-            "omega", p.ws * (d.set_point("pm") - e * d.port("iq") - p.D * speed) / (2 * p.H)
-        )
+        if d.is_zero(p.H):
+            d.integrator("omega", -p.ws * speed)
+        else:
+            power = d.set_point("pm") - e * d.port("iq") - p.D * speed
+            d.integrator("omega", p.ws * power / (2 * p.H))
         return {"ed": 0, "eq": e, "r": p.ra, "x": p.xd1, "speed": speed}
 
     def angle(self, p: Any, voltage: complex, current: complex) -> float:

@@ -73,7 +73,8 @@ def calibrate_plants(
             f"The calibration was interrupted, and has only {len(outcomes)} of {len(terminals)} "
             f"plants. The records of machine {listing(unfinished)} were not used."
         )
-    unseen, owners = [n for i, n in enumerate(model.machine_names) if i not in fits], model.owners()
+    unseen = [p.site.name for i, p in enumerate(model.machines) if i not in fits and not p.is_load]
+    owners = model.owners()
     # The gains of an earlier correction have no prior but their own samples.
     learned = {plant.site.name for plant in model.machines if plant.correction} & set(unseen)
     if model.uncertainty:

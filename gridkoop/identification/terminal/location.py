@@ -64,7 +64,7 @@ def meters_of(model: GridModel, location: Location) -> list[Meter]:
     chosen = {model.grid.machine(name): word for name, word in given.items() if name != "*"}
     meters = []
     for i, plant in enumerate(model.machines):
-        site, word = plant.site, chosen.get(i, given.get("*"))
+        site, word = plant.site, chosen.get(i, TERMINAL if plant.is_load else given.get("*"))
         place = Place(site.name, site.bus, site.rating_mva, model.grid.terminal_kv(plant))
         meters.append(
             _beyond(model, plant, place) if word == HIGH_SIDE else Meter(place, word is not None)

@@ -95,7 +95,7 @@ def terminal_records(
                     f"{name} is at {outside[0].start:g} s."
                 )
             found.terminals.append(TerminalRecord(index, source, replace(own, steps=given)))
-            notes, doubts = [*notes, *own.notes], doubts + assumed
+            notes, doubts = [*notes, *own.notes], doubts + assumed + model.unseen_inputs(index)
         for units in {own.units: None for own in phasors.values() if len(own.units) > 1}:
             note, differing = shared_by([model.machines[grid.machine(name)] for name in units])
             notes, doubts = notes + note, doubts + differing

@@ -180,6 +180,7 @@ def _fit_warnings(
             f"The structure does not fit the data of machine {each_one}. It may have a control "
             "that the case lacks, or the samples may be too far apart."
         )
+    messages += [text for i in range(len(fits)) for text in case.unseen_inputs(i)]
     uncorrected = [name for name, fit in named if not fit.correction]
     if extra := sorted(f"{d} of machine {n}" for n in uncorrected for d in lacking.get(n, ())):
         messages.append(

@@ -127,7 +127,8 @@ def _feeder(d: gk.Diagram, p: Any, y: Phasor, j: Phasor) -> tuple[Phasor, Phasor
         base = p.MVA / p.mbase
     else:
         base = p.p0 / (_LOADING if d.is_zero(p.MVA) else -p.MVA)
-    compensation, length = d.set_point("compensation", 0.0), d.set_point("feeder")
+    compensation = d.set_point("compensation", 0.0)
+    length = 0 if d.is_zero(p.Rfdr + p.Xfdr) else d.set_point("feeder")
     feeder, transformer = (
         Phasor(p.Rfdr, p.Xfdr) * (length / base),
         Phasor(0, p.Xxf * p.Tfixhs**2 / base),
@@ -145,7 +146,8 @@ def _feeder(d: gk.Diagram, p: Any, y: Phasor, j: Phasor) -> tuple[Phasor, Phasor
     current = current.named(d, "current")
     low = ((terminal(d) - transformer * current) * ratio).named(d, "low side")
     end = ((low + feeder * j) * along).named(d, "end")
-    d.at_start(length, d.clip(length + 10 * (d.port("v_end") - _LEAST_VOLTAGE), 0, 1))
+    if length:
+        d.at_start(length, d.clip(length + 10 * (d.port("v_end") - _LEAST_VOLTAGE), 0, 1))
     if regulated:
         _tap_changer(
             d, p, tap, (low - Phasor(p.Rcmp, p.Xcmp) * current * (1 / (base * ratio))).size()
