@@ -19,10 +19,11 @@ CONVERTER = (
     "0 0 0 0 0 0.02 99 -99 1.2 0 1.5 0.02 0.1 2 0.4 2 0.8 2 2 2 0.1 2 0.4 2 0.8 2 2 2 /\n"
 )
 PLAIN = CONVERTER.format(dip=0.1, gain=0)
-#: Each model's values by ANDES's names, in the order of the dyr record.
+#: Each model's values by ANDES's names, in the order of the dyr record. With any initial pitch,
+#: ANDES does not start at rest.
 TURBINE = {
     "WTDTA1": {"H": 5, "DAMP": 0, "Htfrac": 0.8, "Freq1": 1.8, "Dshaft": 1.5},
-    "WTARA1": {"Ka": 0.007, "theta0": 5},
+    "WTARA1": {"Ka": 0.007, "theta0": 0},
     "WTPTA1": {"Kiw": 20, "Kpw": 120, "Kic": 20, "Kpc": 3, "Kcc": 0, "Tp": 0.3, "thmax": 27}
     | {"thmin": 0, "dthmax": 10, "dthmin": -10},
     "WTTQA1": {

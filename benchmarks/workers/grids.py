@@ -30,10 +30,13 @@ def _finely(run):
     return out
 
 
-def gridkoop(folder, raw, bus, seconds):
+def gridkoop(folder, raw, bus, seconds, reactance=1e-4):
     import gridkoop as gk
 
-    model, fault = gk.load_case(raw), gk.Fault(bus, START, float(seconds))
+    model, fault = (
+        gk.load_case(raw),
+        gk.Fault(bus, START, float(seconds), impedance=1j * float(reactance)),
+    )
     run, figures = measured(lambda: gk.simulate(model, END, 1 / 30, fault=fault))
     angles = run.x[:, model.angles]
     return figures | {
@@ -43,7 +46,7 @@ def gridkoop(folder, raw, bus, seconds):
     }
 
 
-def _andes_system(raw, bus, seconds, trip=None):
+def _andes_system(raw, bus, seconds, trip=None, reactance=1e-4):
     """Return a system that is ready to run, with none of its files' own events."""
     import andes
 
@@ -52,7 +55,7 @@ def _andes_system(raw, bus, seconds, trip=None):
         raw, addfile=raw.replace(".raw", ".dyr"), setup=False, default_config=True, no_output=True
     )
     own = system.Toggle.n
-    system.add("Fault", {"bus": int(bus), "tf": START, "tc": START + seconds, "xf": 1e-4})
+    system.add("Fault", {"bus": int(bus), "tf": START, "tc": START + seconds, "xf": reactance})
     if trip:
         ends, lines = set(map(int, trip.partition(":")[0].split("-"))), system.Line
         line = next(
@@ -75,13 +78,13 @@ def _angles(system):
     return times, series.x[first][:, np.concatenate([m.delta.a[m.u.v > 0] for m in models])]
 
 
-def andes(folder, raw, bus, seconds):
+def andes(folder, raw, bus, seconds, reactance=1e-4):
     from scipy.interpolate import CubicSpline
 
     ready = []
 
     def prepare(**settings):
-        ready[:] = [_andes_system(raw, bus, float(seconds))]
+        ready[:] = [_andes_system(raw, bus, float(seconds), None, float(reactance))]
         vars(ready[0].TDS.config).update(criteria=0, **settings)
         ready[0].TDS.init()
 
@@ -117,12 +120,15 @@ def voltages(folder, raw, dyr, bus, reactance):
 
     fault = gk.Fault(bus, START, 0.1, impedance=1j * float(reactance))
     model = gk.load_case(raw, dynamics=dyr)
-    run = gk.simulate(model, END, 0.01, fault=fault, record=["vm_*"]).to_frame()
+    # ANDES leaves a compensator out of the exciter's initial set point.
+    values = model.machines[0].values
+    step = gk.SetPointStep(1, "vref", values["@v"] - values.get("@vcomp", values["@v"]), 0.0)
+    run = gk.simulate(model, END, 0.01, None, fault, [step], record=["vm_*"]).to_frame()
     angles = run.filter(like="delta_").to_numpy()
     return {
         "t": run.index,
         "v": run.filter(like="vm_").to_numpy(),
-        "angle": angles[:, 0] - angles[:, -1],
+        "angle": np.ptp(angles, axis=1),
     }
 
 
@@ -148,7 +154,7 @@ def andes_voltages(folder, raw, dyr, bus, reactance, added="{}"):
     found = {
         "t": t,
         "v": system.dae.ts.y[first][:, system.Bus.v.a],
-        "angle": angles[:, 0] - angles[:, -1],
+        "angle": np.ptp(angles, axis=1),
     }
     return found | drawn
 

@@ -16,7 +16,7 @@ from gridkoop.support.files import PathLike, existing_file, write_atomically
 FORMAT = 1
 _KIND, _BY_DATA = "gridkoop journal", "data"
 #: Raise this when a corrected model or solver changes results that journals may hold.
-_EDITION = 2
+_EDITION = 3
 _MAX_BYTES = 200_000_000
 
 Rows = dict[str, dict[str, Any]]

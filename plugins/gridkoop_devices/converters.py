@@ -25,7 +25,7 @@ from gridkoop_devices.quantities import (
 
 # The diagram injects its current at the angle of the terminal voltage. Close to a fault that
 # voltage is the converter's own making, and has no angle to follow. So below this voltage, the
-# current leans more and more on a tracked angle.
+# current leans more and more on a tracked angle, which also keeps the network's solution unique.
 _FIRM_VOLTAGE, _TRACKING = 0.6, 0.02  # pu, s
 LEAST_VOLTAGE = 0.01
 # A control that switches at once would chatter, where its own action ends the dip.
@@ -41,7 +41,7 @@ def injected(d: gk.Diagram, p: Any, active: Any, reactive: Any) -> Signals:
     """Return a converter's signals for its active and reactive currents, and draw its axes."""
     vd, vq = d.port("vd"), d.port("vq")
     d.integrator("pll", -vd / _TRACKING)
-    leaning = vq + 3 * d.clip(_FIRM_VOLTAGE - d.port("v"), 0)
+    leaning = d.clip(vq, _FIRM_VOLTAGE)
     length = sympy.sqrt(vd**2 + leaning**2 + 1e-18)
     return {
         "id": (active * vd + reactive * leaning) / length,
