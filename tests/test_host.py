@@ -49,7 +49,7 @@ def test_list_gives_every_bundled_name_with_its_plugin_and_summary(cli):
             "ne39-paper",
             "wscc9",
             "kundur",
-            "kundur-detailed",
+            "kundur-detailed", "kundur-wind",
             "ne39-detailed",
         },
         "networks": {"raw", "matpower"},

@@ -19,6 +19,7 @@ _MOST_IMPLICIT = 1_000  # states; the implicit method has a dense Jacobian
 TOLERANCE, _ROUGHEST = 1e-9, 1e-5
 # Steps times a program's size in one call of the kernel: some 0.1 s, for which Ctrl-C must wait.
 _SLICE = 3e7
+_INNER = 0.05  # the tolerance of a loop inside the derivatives, as a part of the step's
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _flows(
 
     program, watch, (runs, n) = problem.program, problem.watch, starts.shape
     lanes, states = 1 if runs == 1 else WIDTH, np.array(starts, float, order="C")
-    code, tables = program.start()
+    code, tables = program.loosened(_INNER * problem.tolerance).start()
     memory = tables if lanes == 1 else aligned(np.repeat(tables, lanes))
     floor = np.concatenate([np.repeat(problem.floor, lanes), np.ones(-n * lanes % WIDTH)])
     clocks = np.zeros((runs, 5))

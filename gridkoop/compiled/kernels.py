@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gridkoop.compiled import opcodes as op
-from gridkoop.compiled.fixed_point import settled
+from gridkoop.compiled.fixed_point import predict, settled
 from gridkoop.compiled.jit import call_address, lean_kernel
 from gridkoop.compiled.linear_maps import multiply, multiply_lanes, solve
 from gridkoop.compiled.opcodes import WIDTH
@@ -41,8 +41,6 @@ def _rare(opcode: int, x: float, y: float) -> float:
         return math.sin(x)
     if opcode == op.COS:
         return math.cos(x)
-    if opcode == op.POW:
-        return float(x**y)
     if opcode == op.ATAN2:
         return math.atan2(x, y)
     if opcode == op.TAN:
@@ -99,19 +97,6 @@ def _sines(m: FloatArray, to: int, source: int, count: int, shift: float) -> Non
             far = element(x, lane)
             if abs(far) > _REDUCIBLE:
                 m[to + i + lane] = math.cos(far) if shift else math.sin(far)
-
-
-@lean_kernel
-def _round_ends(m: FloatArray, lanes: int, to: int, image: int, count: int, done: int) -> int:
-    """End a round of a LOOP. Takes and returns a bit for each lane that has settled."""
-    for lane in range(lanes):
-        if not done >> lane & 1 and settled(m[lane::lanes], to, image, count):
-            done |= 1 << lane
-    if done == (1 << lanes) - 1:
-        for i in range(lanes * count):  # a failure must not spoil the next guess
-            if not math.isfinite(m[lanes * to + i] + m[lanes * image + i]):
-                m[lanes * to + i] = 0.0
-    return done
 
 
 @lean_kernel
@@ -184,8 +169,13 @@ def execute(code: IntArray, m: FloatArray, tables: FloatArray) -> None:
         elif opcode == op.SOLVE:
             solve(m, tables, lanes, target, first, second, size)
         elif opcode == op.LOOP:
-            done = _round_ends(m, lanes, target, first, size, done)
-            line, done = (line, 0) if done == (1 << lanes) - 1 else (second, done)
+            line, done = (line, 0) if settled(m, tables, lanes, target, size, done) else (second, done + 1)
+        elif opcode == op.PREDICT:
+            predict(m, tables, lanes, target, first, second, size)
+        elif opcode == op.POW:
+            for i in range(count):
+                x, y = m[np.uint64(a + i)], m[np.uint64(b + i)]
+                m[np.uint64(to + i)] = 0.0 if x == 0 and y > 0 else x**y
         elif opcode == op.CALL:
             for i in range(count):
                 m[to + i] = call_address(second, m[a + i])

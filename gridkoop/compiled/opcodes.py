@@ -6,13 +6,19 @@ ADD, SUB, MUL, DIV, POW, ATAN2, MIN, MAX, LESS, MASK = range(10)
 COPY, SIN, COS, TAN, EXP, LOG, SQRT, SINH, COSH, TANH = range(10, 20)
 ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, ERF, ABS, SIGN, FLOOR = range(20, 30)
 # Whole-program operations: a call into Python, an indexed copy, two matrix products, a sparse
-# complex solve, and the end of a loop that seeks a fixed point.
-CALL, GATHER, DENSE, SPARSE, SOLVE, LOOP = range(30, 36)
-#: How many earlier iterates a LOOP combines.
-LOOP_DEPTH = 10
+# complex solve, and the start and the end of a loop that seeks a fixed point.
+CALL, GATHER, DENSE, SPARSE, SOLVE, PREDICT, LOOP = range(30, 37)
+#: How many earlier iterates a LOOP combines, and how many earlier solutions a PREDICT does.
+LOOP_DEPTH, HISTORY = 10, 8
 #: The numbers in a vector. An elementary operation on two or more works in whole vectors, and so
 #: may write past its count.
 WIDTH = 4
+
+
+def loop_room(count: int, keys: int) -> int:
+    """Return the memory of a loop with `count` unknowns and `keys`, as `fixed_point` lays it out."""
+    scalars = WIDTH * HISTORY * (2 * HISTORY + 2)
+    return count * (4 + 2 * LOOP_DEPTH + HISTORY) + keys * (1 + HISTORY) + scalars
 
 
 def padded(count: int) -> int:

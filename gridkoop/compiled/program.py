@@ -18,6 +18,9 @@ from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.support.progress import checkpoint
 from gridkoop.support.registry import Entry, registry
 
+#: The root mean square of the residuals at which a loop ends.
+LOOP_TOLERANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class Program:
@@ -51,6 +54,15 @@ class Program:
         memory = self.memory.copy()
         memory[np.asarray(addresses, np.int64)] = values
         execute(self.setup, memory, memory)
+        return replace(self, memory=memory)
+
+    def loosened(self, tolerance: float) -> "Program":
+        """Return this program with its loops ending at another tolerance."""
+        guesses = self.code[self.code[:, 0] == opcodes.LOOP, 1]
+        if not guesses.size:
+            return self
+        memory = self.memory.copy()
+        memory[guesses - 1] = max(tolerance, LOOP_TOLERANCE)
         return replace(self, memory=memory)
 
     def with_constants(self, first: int, values: FloatArray) -> "Program":
@@ -155,9 +167,18 @@ class Assembler:
         self._written[target] = self.line
         (self._setup if once else self._code).append((opcode, target, a, b, count))
 
-    def fixed_point(self, count: int) -> int:
-        """Return the address of a guess of `count` numbers, with the room that a LOOP needs."""
-        return self.reserve(2 + count * (3 + 2 * opcodes.LOOP_DEPTH))
+    def fixed_point(self, count: int, key: Sequence[int]) -> tuple[int, int, int]:
+        """Start a loop on `count` unknowns, which depend on the numbers at `key`.
+
+        Return the addresses of its guess and its image, and the count that its LOOP takes.
+        """
+        count, keys = (size + -size % (2 * WIDTH) for size in (count, max(len(key), 1)))
+        gathered = self.gather([*key, *[self.constant([0.0])] * (keys - len(key))])
+        image = self.scratch(count + WIDTH + opcodes.loop_room(count, keys), fresh=True)
+        guess = image + count + WIDTH
+        self._constants.append((guess - 1, LOOP_TOLERANCE, 1))
+        self.emit(opcodes.PREDICT, guess, gathered, keys, count)
+        return guess, image, count
 
     def gather(self, addresses: ArrayLike) -> int:
         """Copy the numbers at scattered `addresses` into one run, and return its address."""

@@ -14,6 +14,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from gridkoop.compiled.opcodes import WIDTH
 
+#: What a kernel annotates such a value with.
+Vector = Any
 _PACKED = ir.VectorType(ir.DoubleType(), WIDTH)
 
 

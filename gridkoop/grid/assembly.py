@@ -266,9 +266,19 @@ class _Assembly:
             self._read_meters(returned)
             return line, given
         # These give what their voltage calls for, so the network is iterated.
-        start, top = responsive[0][2], assembler.line
-        width, assembler.top = first + size - start, top
-        guess, image = assembler.fixed_point(2 * width), assembler.reserve(2 * width)
+        start = responsive[0][2]
+        key = [given + part * count + k for part in (0, 1) for k in range(start)]
+        key += [
+            self._layout[i, name]
+            for device in sources
+            if device.responsive
+            for name in device.derivatives
+            if name not in device.discrete
+            for i in self._members[device]
+        ]
+        width = first + size - start
+        guess, image, unknowns = assembler.fixed_point(2 * width, key)
+        assembler.top = top = assembler.line
         for part in (0, 1):
             assembler.emit(
                 opcodes.COPY, given + part * count + start, guess + part * width, 0, width
@@ -277,7 +287,7 @@ class _Assembly:
         self._read_meters(returned)
         for run, outputs, first in responsive:
             run.outputs(outputs, [image + first - start, image + width + first - start])
-        assembler.emit(opcodes.LOOP, guess, image, top, 2 * width)
+        assembler.emit(opcodes.LOOP, guess, image, top, unknowns)
         assembler.top = 0
         return top + 2, given
 

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -308,7 +308,7 @@ class GridModel(Model):
     ) -> tuple[dict[sympy.Symbol, sympy.Expr], dict[sympy.Symbol, sympy.Expr | None]]:
         """Return the derivatives with the network left out, and their inputs."""
         within_limit("Too many states to write out", len(self._states), _MOST_WRITTEN)
-        derivatives, inputs = {}, {}
+        derivatives, inputs = dict[sympy.Symbol, sympy.Expr](), dict[sympy.Symbol, Any]()
         for i, plant in enumerate(self.machines):
             own, read = open_equations(plant, functools.partial(self.named, machine=i))
             derivatives, inputs = derivatives | own, inputs | read

@@ -90,7 +90,7 @@ class CMLDBLU1(gk.Device):
         stopped = 1 - ramp(d, v, p.Vd2, p.Vd1)
         if "Frcel" in self.parameters and d.holds(p.Frcel < 1):
             stopped += (1 - p.Frcel) * d.clip(d.peak("electronic_lost", stopped) - stopped, 0)
-        return _lagging(d, p.PFel) * ((1 - stopped) / d.clip(v, 0.1) ** 2)
+        return _lagging(d, p.PFel) * Phasor((1 - stopped) / d.clip(v, 0.1) ** 2)
 
 
 class CMLDBLU2(CMLDBLU1):

@@ -74,7 +74,7 @@ def compressors(d: gk.Diagram, p: Any, v: Any, followed: Any) -> Phasor:
             total, share = total + own * left, share + left * stall
     online = d.signal("motorD_online", _connected(d, p, d.lag("motorD_sensed", v, p.Tv)))
     d.signal("motorD_stalled", share * online)
-    return total * (online / loading)
+    return total * Phasor(online / loading)
 
 
 def _running(d: gk.Diagram, p: Any, v: Any, loading: Any, knee: Any, stalled: Phasor) -> Phasor:

@@ -29,7 +29,8 @@ class Phasor:
         )
 
     def inverse(self) -> "Phasor":
-        return Phasor(self.real, -self.imag) * (1 / self.dot(self))
+        square = self.dot(self)
+        return Phasor(self.real / square, -self.imag / square)
 
     def dot(self, other: "Phasor") -> Any:
         """The real part of its product with the other's conjugate, such as an active power."""
