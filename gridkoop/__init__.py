@@ -9,6 +9,7 @@ from gridkoop.support.registry import register
 
 if TYPE_CHECKING:
     from gridkoop.assessment.assess import assess
+    from gridkoop.assessment.check import check
     from gridkoop.calibration import calibrate
     from gridkoop.casefiles.load import load_case
     from gridkoop.casefiles.networks import read_network
@@ -59,6 +60,7 @@ _HOMES = {
     "recordings.reading": "read",
     "recordings.states": "read_states",
     "assessment.assess": "assess",
+    "assessment.check": "check",
     "calibration": "calibrate",
     "stability.clearing": "clearing_time",
     "stability.region": "region_of_attraction",
@@ -74,10 +76,10 @@ __all__ = [
     "Device", "Diagram", "Dictionary", "Elementary", "Fault", "GeneratorTrip", "GridkoopError",
     "GridkoopWarning", "IslandingError", "KalmanFilter", "KoopmanModel", "LoadStep", "Machine",
     "Model", "Operator", "Parameter", "Scenario", "SetPointStep", "Terminal", "TrainingData",
-    "Trajectory", "Trip", "VectorField", "assess", "calibrate", "clearing_time", "dictionary",
-    "estimate", "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case", "measure",
-    "read", "read_network", "read_states", "region_of_attraction", "register", "sample", "screen",
-    "simulate", "validate",
+    "Trajectory", "Trip", "VectorField", "assess", "calibrate", "check", "clearing_time",
+    "dictionary", "estimate", "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case",
+    "measure", "read", "read_network", "read_states", "region_of_attraction", "register", "sample",
+    "screen", "simulate", "validate",
 ]  # fmt: skip
 
 

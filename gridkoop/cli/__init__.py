@@ -17,6 +17,7 @@ from gridkoop.cli import (
     learning,
     measurements,
     models,
+    provenance,
     recordings,
     stability,
 )
@@ -44,6 +45,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "modes": models.modes,
     "cct": stability.cct,
     "screen": stability.screen,
+    "check": stability.check,
     "region": stability.region,
     "fit": learning.fit,
     "predict": learning.predict,
@@ -89,7 +91,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         interruption.enforce()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with (
+        warnings.catch_warnings(),
+        provenance.noting(sys.argv[1:] if arguments is None else arguments),
+    ):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", GridkoopWarning)
         warnings.showwarning = show  # type: ignore[assignment]

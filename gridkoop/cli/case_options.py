@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from gridkoop.cli.options import pairs
+from gridkoop.cli.provenance import note_model
 
 if TYPE_CHECKING:
     from gridkoop.system.model import Model
@@ -64,7 +65,8 @@ class CaseOptions:
     def load(self, case: str) -> "Model":
         from gridkoop.casefiles.load import load_case
 
-        return load_case(case, **self.keywords())
+        note_model(model := load_case(case, **self.keywords()))
+        return model
 
 
 def spelled_out(command: Callable[..., None]) -> Callable[..., None]:

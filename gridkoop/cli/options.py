@@ -74,6 +74,14 @@ Limit = Annotated[
 Horizon = Annotated[
     float, Option(metavar="SECONDS", help="The time until which a run must stay stable.")
 ]
+CriteriaFile = Annotated[
+    Path | None,
+    Option(
+        "--criteria",
+        metavar="FILE",
+        help="A TOML file of limits on angles, damping, voltage and frequency.",
+    ),
+]
 Longest = Annotated[float, Option(metavar="SECONDS", help="The longest fault to try.")]
 Scan = Annotated[
     int, Option("--scan-ms", help="Step of the search for the first loss; 1 tries every duration.")

@@ -14,7 +14,7 @@ from gridkoop.cli.terminal import (
 )
 from gridkoop.support.errors import GridkoopError
 
-_CONDITIONS = ("unstable", "undetermined", "poor-damping", "forced", "unreadable")
+_CONDITIONS = ("unstable", "undetermined", "poor-damping", "forced", "unreadable", "violation")
 
 
 def assess(
@@ -52,6 +52,14 @@ def assess(
         float | None,
         Option(metavar="SECONDS", help="Follow the strongest mode in windows this long."),
     ] = None,
+    criteria: o.CriteriaFile = None,
+    cleared_at: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="When the fault clears, for the criteria.  [default: as the voltages tell]",
+        ),
+    ] = None,
     fail_on: Annotated[
         list[str] | None,
         Option(metavar="CONDITION", help=f"Exit with 1 on any of: {', '.join(_CONDITIONS)}."),
@@ -68,12 +76,19 @@ def assess(
     from gridkoop.studies.folder import assess_files
 
     conditions = o.conditions(fail_on, _CONDITIONS)
+    rules = None
+    if criteria is not None:
+        from gridkoop.assessment.criteria import Criteria
+
+        rules = Criteria.of(criteria)
+    elif cleared_at is not None or "violation" in conditions:
+        raise GridkoopError("--cleared-at and --fail-on violation go with --criteria.")
     # Reports of an earlier run may lie in a folder; a CSV there could as well be a recording.
     files = recordings_in(
         paths,
         [path for path in output or () if path.suffix.lower() != ".csv" or _is_own_table(path)],
     )
-    outputs = checked_outputs(output, files)
+    outputs = checked_outputs(output, [*files, criteria])
     reading = {
         "time": time,
         "time_unit": time_unit,
@@ -89,7 +104,7 @@ def assess(
         "sliding": sliding,
     }
     with progress("Assessing") as meter:
-        ranked = assess_files(files, reading, settings, workers, scheduler)
+        ranked = assess_files(files, reading, settings, workers, scheduler, rules, cleared_at)
     if len(paths) == 1 and not paths[0].is_dir():
         if ranked[0].result is None:
             raise GridkoopError(ranked[0].error)
@@ -101,6 +116,8 @@ def assess(
     met = {item.result.verdict if item.result else "unreadable" for item in ranked}
     met |= {"poor-damping" for item in ranked if item.result and item.result.poorly_damped}
     met |= {"forced" for item in ranked if item.result and item.result.forced}
+    outcomes = {False: "violation", None: "undetermined", True: ""}
+    met |= {outcomes[item.findings.passed] for item in ranked if item.findings}
     if met & conditions:
         raise Exit(o.FAILED)
 

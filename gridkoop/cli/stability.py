@@ -1,9 +1,9 @@
-"""Commands on transient stability: cct, screen, region."""
+"""Commands on transient stability: cct, screen, check, region."""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
@@ -13,6 +13,19 @@ from gridkoop.support.errors import GridkoopError, warn
 from gridkoop.support.files import cache_folder
 
 _RESUME = "Finished rows are in the journal. Run the same command again to resume."
+_LIST = "A table with the columns bus and trip, or a PSS/E .con file."
+_OF_SCREEN = ("violation", "failed")
+_OF_CHECK = ("violation", "failed", "undetermined", "uncertain")
+_RealTime = Annotated[
+    float | None,
+    Option("--clear", metavar="SECONDS", help="The real clearing time, where the list gives none."),
+]
+_JournalFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="Keep finished rows here.  [default: in the user's cache, until done]"
+    ),
+]
 
 
 def cct(
@@ -60,15 +73,14 @@ def cct(
             longest=longest,
             scan_ms=scan_ms,
         )
-    deliver(clearing_document(model.name, bus, trip, result), json, outputs)
+    deliver(clearing_document(model, bus, trip, result), json, outputs)
 
 
 def _journal_folder() -> Path | None:
     if (folder := cache_folder()) is not None:
         return folder
     warn(
-        "There is no cache folder to keep a journal in, so this screen cannot resume. Use "
-        "--journal."
+        "There is no cache folder to keep a journal in, so this work cannot resume. Use --journal."
     )
     return None
 
@@ -76,13 +88,9 @@ def _journal_folder() -> Path | None:
 def screen(
     case: o.Case,
     contingencies: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="A table with columns bus, trip and optionally impedance.  "
-            "[default: every line, at each end]",
-        ),
+        Path | None, Option(metavar="FILE", help=f"{_LIST}  [default: every line, at each end]")
     ] = None,
+    clear: _RealTime = None,
     learned: o.Learned = None,
     limit: o.Limit = None,
     horizon: o.Horizon = 5.0,
@@ -90,12 +98,10 @@ def screen(
     scan_ms: o.Scan = 10,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
-    journal: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="Keep finished rows here.  [default: in the user's cache, until done]",
-        ),
+    journal: _JournalFile = None,
+    fail_on: Annotated[
+        list[str] | None,
+        Option(metavar="CONDITION", help=f"Exit with 1 on any of: {', '.join(_OF_SCREEN)}."),
     ] = None,
     *,
     how: CaseOptions,
@@ -106,8 +112,10 @@ def screen(
     """Rank contingencies by clearing time. Run it again to resume."""
     import gridkoop as gk
     from gridkoop.report.stability import screen_document
-    from gridkoop.stability.screening import FAILED
+    from gridkoop.stability.batch import FAILED
+    from gridkoop.stability.trial import NEVER_STABLE
 
+    conditions = o.conditions(fail_on, _OF_SCREEN)
     outputs = checked_outputs(output, [case, contingencies, journal, learned])
     journal = journal or _journal_folder()
     with progress("Screening", _RESUME if journal else ""):
@@ -123,10 +131,66 @@ def screen(
             horizon=horizon,
             longest=longest,
             scan_ms=scan_ms,
+            clear=clear,
         )
-    deliver(screen_document(model.name, table), json, outputs)
+    deliver(screen_document(model, table), json, outputs)
     if (table.status == FAILED).all():
         raise GridkoopError(f"No contingency could be screened. The first: {table.reason[0]}")
+    late = "margin_ms" in table and (table.margin_ms < 0).any()
+    met = {
+        "violation": late or (table.status == NEVER_STABLE).any(),
+        "failed": (table.status == FAILED).any(),
+    }
+    if any(met[condition] for condition in conditions):
+        raise Exit(o.FAILED)
+
+
+def check(
+    case: o.Case,
+    contingencies: Annotated[
+        Path | None, Option(metavar="FILE", help=f"{_LIST}  [default: all N-1]")
+    ] = None,
+    criteria: o.CriteriaFile = None,
+    clear: _RealTime = None,
+    horizon: Annotated[float, Option(metavar="SECONDS", help="When each run ends.")] = 5.0,
+    learned: o.Learned = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    journal: _JournalFile = None,
+    fail_on: Annotated[
+        list[str] | None,
+        Option(metavar="CONDITION", help=f"Exit with 1 on any of: {', '.join(_OF_CHECK)}."),
+    ] = None,
+    *,
+    how: CaseOptions,
+    output: o.Outputs = None,
+    json: o.Json = False,
+    plugin: o.Plugins = None,
+) -> None:
+    """Judge contingencies against a planner's criteria. Run it again to resume."""
+    import gridkoop as gk
+    from gridkoop.assessment.check import checked
+    from gridkoop.report.checking import check_document
+    from gridkoop.stability.batch import FAILED
+
+    conditions = o.conditions(fail_on, _OF_CHECK)
+    outputs = checked_outputs(output, [case, contingencies, criteria, journal, learned])
+    journal, koopman = journal or _journal_folder(), None if learned is None else gk.load(learned)
+    with progress("Checking", _RESUME if journal else ""):
+        options = horizon, koopman, 0.9, workers, scheduler, journal
+        table, listed, checker = checked(how.load(case), contingencies, criteria, clear, *options)
+    deliver(check_document(table, listed, checker), json, outputs)
+    if (table.status == FAILED).all():
+        raise GridkoopError(f"No contingency could be checked. The first: {table.reason[0]}")
+    # A run that failed is never a pass, so whoever asks for violations is told of that too.
+    met = {
+        "violation": table.passed.eq(False).any() or (table.status == FAILED).any(),
+        "failed": (table.status == FAILED).any(),
+        "undetermined": table.passed.isna().any(),
+        "uncertain": "uncertain" in table and table.uncertain.eq(True).any(),
+    }
+    if any(met[condition] for condition in conditions):
+        raise Exit(o.FAILED)
 
 
 def region(

@@ -1,5 +1,6 @@
 """Where results and messages go."""
 
+import os
 import re
 import shutil
 import sys
@@ -8,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gridkoop.cli.interruption import finishing
+from gridkoop.cli.provenance import note_inputs, with_provenance
 from gridkoop.report.document import Document, Table, Text, as_csv, as_json, notes
 from gridkoop.support.errors import GridkoopError, listing
 from gridkoop.support.files import write_atomically
@@ -35,6 +37,7 @@ def checked_outputs(
 ) -> list[Path]:
     """Refuse, before any work, an output that could not be written or would replace an input."""
     read = [Path(str(path)) for path in inputs if path is not None]
+    note_inputs(path for path in read if os.path.isfile(path))
     for path in paths or ():
         if formats is not None and path.suffix.lower() not in formats:
             raise GridkoopError(
@@ -82,7 +85,7 @@ def _hand_over(document: Document, json: bool, outputs: Sequence[Path]) -> None:
         if path.suffix.lower() == ".html":
             from gridkoop.report.page import as_html
 
-            write_atomically(path, as_html(document))
+            write_atomically(path, as_html(with_provenance(document)))
         else:
             write_atomically(
                 path,
@@ -115,15 +118,17 @@ def _print_table(block: Table) -> None:
         drawn.add_column(
             text.Text(header), justify="right" if block.numeric(column) else "left", overflow="fold"
         )
-    for row in block.rows:
+    for row in block.rows[: block.printed]:
         drawn.add_row(*(text.Text(_printable(cell)) for cell in row))
     console = Console(
         width=shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000, file=sys.stdout
     )
     with console.capture() as captured:
         console.print(drawn)
+    cut = len(block.rows) > (block.printed or len(block.rows))
     print(
-        f"\n{_printable(block.title)}",
+        f"\n{_printable(block.title)}"
+        + f" ({block.printed} of {len(block.rows):,}; -o gives all)" * cut,
         *(line.rstrip() for line in captured.get().splitlines()),
         "",
         sep="\n",

@@ -94,7 +94,9 @@ def predict(
             ratio, below = load(m, row + WIDTH * b) * inverse, factor + WIDTH * HISTORY * b
             for c in range(WIDTH * b, WIDTH * size, WIDTH):
                 store(m, below + c, load(m, below + c) - ratio * load(m, row + c))
-            store(m, dots + WIDTH * b, load(m, dots + WIDTH * b) - ratio * load(m, dots + WIDTH * a))
+            store(
+                m, dots + WIDTH * b, load(m, dots + WIDTH * b) - ratio * load(m, dots + WIDTH * a)
+            )
     squares = splat(0.0)
     for a in range(size - 1, -1, -1):
         row, rest = factor + WIDTH * HISTORY * a, load(m, dots + WIDTH * a)
@@ -111,7 +113,9 @@ def predict(
 
 
 @lean_kernel
-def settled(m: FloatArray, tables: FloatArray, lanes: int, guess: int, count: int, done: int) -> bool:
+def settled(
+    m: FloatArray, tables: FloatArray, lanes: int, guess: int, count: int, done: int
+) -> bool:
     """Tell whether the guess equals its image in every lane, after `done` rounds; if not, improve
     it where it does not. Where no fixed point is found, one more round makes every result NaN.
     """

@@ -56,6 +56,8 @@ class Flow:
     last: FloatArray
     stopped: float | None
     failed: bool = False
+    #: The largest separation, where it is known.
+    peak: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ def _flows(
     code, tables = program.loosened(_INNER * problem.tolerance).start()
     memory = tables if lanes == 1 else aligned(np.repeat(tables, lanes))
     floor = np.concatenate([np.repeat(problem.floor, lanes), np.ones(-n * lanes % WIDTH)])
-    clocks = np.zeros((runs, 5))
+    clocks = np.zeros((runs, 6))
     clocks[:, stepping.TIME], clocks[:, stepping.END] = begins, ends
     clocks[:, stepping.STEP], clocks[:, stepping.LAST_ERROR] = 1e-3, 1.0
     clocks[:, stepping.STEPS_LEFT] = _EXPLICIT_STEPS + 10 * len(times)
@@ -155,7 +157,8 @@ def _flows(
             if reached:
                 reached(clocks[run, stepping.TIME])
         stopped = None if status[run] == stepping.FINISHED else float(clocks[run, stepping.TIME])
-        flow = Flow(out, states[run], stopped, bool(status[run] >= stepping.STALLED))
+        failed = bool(status[run] >= stepping.STALLED)
+        flow = Flow(out, states[run], stopped, failed, float(clocks[run, stepping.PEAK]))
         if status[run] == stepping.EXHAUSTED and n <= _MOST_IMPLICIT:
             span = times if len(times) else np.array([begins[run], ends[run]])
             flow = _implicit(problem, starts[run], span)

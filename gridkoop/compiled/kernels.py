@@ -169,7 +169,9 @@ def execute(code: IntArray, m: FloatArray, tables: FloatArray) -> None:
         elif opcode == op.SOLVE:
             solve(m, tables, lanes, target, first, second, size)
         elif opcode == op.LOOP:
-            line, done = (line, 0) if settled(m, tables, lanes, target, size, done) else (second, done + 1)
+            line, done = (
+                (line, 0) if settled(m, tables, lanes, target, size, done) else (second, done + 1)
+            )
         elif opcode == op.PREDICT:
             predict(m, tables, lanes, target, first, second, size)
         elif opcode == op.POW:

@@ -16,7 +16,7 @@ WIDTH = 4
 
 
 def loop_room(count: int, keys: int) -> int:
-    """Return the memory of a loop with `count` unknowns and `keys`, as `fixed_point` lays it out."""
+    """Return the memory of a loop with `count` unknowns and `keys`, as `predict` lays it out."""
     scalars = WIDTH * HISTORY * (2 * HISTORY + 2)
     return count * (4 + 2 * LOOP_DEPTH + HISTORY) + keys * (1 + HISTORY) + scalars
 

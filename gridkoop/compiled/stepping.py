@@ -18,7 +18,7 @@ from gridkoop.support.arrays import FloatArray, IntArray
 
 RUNNING, FINISHED, ESCAPED, STALLED, EXHAUSTED = range(5)
 #: The columns of a run's clock.
-TIME, END, STEP, STEPS_LEFT, LAST_ERROR = range(5)
+TIME, END, STEP, STEPS_LEFT, LAST_ERROR, PEAK = range(6)
 
 # The 5(4) pair: stage weights, error weights, and the fourth-order interpolant.
 _STAGES = np.array(
@@ -223,6 +223,7 @@ def flow(
                         _interpolant(part / 8, weights)
                         _combine(x, k, weights, h, between)
                         spread = max(spread, _separation(between, lane, lanes, watched, frame))
+                clocks[own, PEAK] = max(clocks[own, PEAK], spread)
                 if spread > limit:
                     status[own] = ESCAPED
                 for i in range(lane, size, lanes):

@@ -140,7 +140,7 @@ def _is_plain(row: object) -> bool:
 
 
 def _is_blank(text: str, key: str) -> bool:
-    return text.strip().lower() in (("",) if key in ("bus", "name") else _BLANK)
+    return text.strip().lower() in (("",) if key in ("bus", "name", "kind") else _BLANK)
 
 
 def _under_headings(lines: Lines, source: str, notes: list[str]) -> tuple[list[str], Lines]:

@@ -18,6 +18,8 @@ from gridkoop.network.loads import LoadLaw
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.support.errors import GridkoopError, listing
 
+#: What `Simulator.held` calls the admittance of a load that is not an impedance.
+LOAD_PARTS = ("load g", "load b")
 Layout = dict[tuple[int, str], int]
 
 
@@ -253,7 +255,9 @@ class _Assembly:
         if size := len(self._loads.voltage):
             run, y = Run(assembler, self._loads.law.tape, size), self._loads.admittance
             for slot, values in enumerate((y.real, y.imag, self._loads.voltage), 2):
-                run.bind(slot, assembler.constant(values), steady=True)
+                run.bind(slot, address := assembler.constant(values), steady=True)
+                for name in LOAD_PARTS[slot - 2 : slot - 1]:
+                    self._stored |= {(k, name): address + k for k in range(size)}
             run.ahead([0, 1])
             later.append((run, 0, first))
             responsive.append((run, [0, 1], first))

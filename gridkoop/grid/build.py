@@ -164,34 +164,42 @@ def with_options(model: Model, options: GridOptions) -> Model:
         raise GridkoopError(
             f"{model.name} is no grid, so it has no machines or loads to choose a model for."
         )
-    rebuilt = GridModel(Grid(options.applied(model.grid.recipe)), model.name, model.channels)
-    rebuilt.scenario = model.scenario
-    if model.scenario.deviation:
-        moved = dict(zip(model.state_names, model.scenario.deviation, strict=True))
-        deviation = tuple(moved.get(name, 0.0) for name in rebuilt.state_names)
-        rebuilt.scenario = replace(model.scenario, deviation=deviation)
-    if options.dynamics is not None:
-        return rebuilt
-    if options.machine is None:
-        rebuilt = rebuilt.with_corrections(model.corrections)
-    elif model.corrections:
+    if options.dynamics is None and options.machine is not None and model.corrections:
         raise GridkoopError(
             f"{model.name} has a learned correction, which holds only for its own machine models."
         )
-    if (uncertainty := model.uncertainty) is not None and options.machine is None:
-        said = [
-            note
-            for note in model.notes
-            if note not in rebuilt.notes and not note.startswith("Loads are")
-        ]
-        rebuilt = rebuilt.stating(said, model.warnings)
-    new, original = rebuilt.parameters(), model.original_parameters
-    tuned = model.parameters().items()
-    rebuilt = rebuilt.tuned(
-        {key: value for key, value in tuned if key in new and value != original[key]}
+    recipe = options.applied(model.grid.recipe)
+    return rebuilt(model, recipe, options.dynamics is None, options.machine is None)
+
+
+def rebuilt(
+    model: GridModel, recipe: Recipe, tuned: bool = True, learned: bool = True
+) -> GridModel:
+    """Return a grid from another recipe, with the `tuned` parameters of this one, and with the
+    corrections and the uncertainty that it has `learned`.
+    """
+    new = GridModel(Grid(recipe), model.name, model.channels)
+    new.scenario = model.scenario
+    if model.scenario.deviation:
+        moved = dict(zip(model.state_names, model.scenario.deviation, strict=True))
+        deviation = tuple(moved.get(name, 0.0) for name in new.state_names)
+        new.scenario = replace(model.scenario, deviation=deviation)
+    if not tuned:
+        return new
+    uncertainty = model.uncertainty if learned else None
+    if learned:
+        new = new.with_corrections(
+            {k: c for k, c in model.corrections.items() if k not in recipe.without}
+        )
+    if uncertainty is not None:
+        said = [n for n in model.notes if n not in new.notes and not n.startswith("Loads are")]
+        new = new.stating(said, model.warnings)
+    known, original = new.parameters(), model.original_parameters
+    new = new.tuned(
+        {k: x for k, x in model.parameters().items() if k in known and x != original[k]}
     )
-    return (
-        rebuilt
-        if uncertainty is None or options.machine
-        else rebuilt.stating(uncertainty=uncertainty)
-    )
+    if uncertainty is None:
+        return new
+    owners = model.owners()
+    left = {k: x for k, x in uncertainty.values.items() if owners.get(k) not in recipe.without}
+    return new.stating(uncertainty=replace(uncertainty, values=left))

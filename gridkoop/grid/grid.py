@@ -1,6 +1,7 @@
 """A solved net with its plants in place, and the switching states that it can take."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,26 +10,26 @@ import numpy as np
 from scipy import sparse
 
 from gridkoop.devices.dyr import Dyr
-from gridkoop.devices.fleet import MachineChoice, compose
+from gridkoop.devices.fleet import MachineChoice, by_machine, compose
 from gridkoop.devices.load_sites import place_loads
 from gridkoop.devices.placement import Site, place
 from gridkoop.devices.plant import DataFault, Plant, reported
 from gridkoop.devices.records import match
 from gridkoop.devices.table import Table
-from gridkoop.grid.assembly import Loads
+from gridkoop.grid.assembly import LOAD_PARTS, Loads
+from gridkoop.grid.switching import LineFault, Switching, switched
 from gridkoop.network.generation import static_generation
 from gridkoop.network.loads import CURRENT_FLOOR, POWER_FLOOR, LoadLaw
 from gridkoop.network.meters import Meters
 from gridkoop.network.solved import BASE_MVA, PowerFlow
 from gridkoop.network.solver import Network, Ports, Stamp
-from gridkoop.network.topology import Circuit, Topology, label
+from gridkoop.network.topology import Topology, label
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
 from gridkoop.support.errors import GridkoopError, listing, unknown, within_limit
-from gridkoop.system.events import Event, Fault, LoadStep, SetPointStep, Trip
+from gridkoop.system.events import Event
 
 MAX_MACHINES = 10_000
 MAX_REDUCED = 3_000  # ports of a dense matrix
-_LEAST_IMPEDANCE = 1e-10j
 
 
 @dataclass(frozen=True)
@@ -45,19 +46,8 @@ class Recipe:
     skip_unknown: bool = False
     loads: LoadLaw = field(default_factory=LoadLaw)
     drop_islands: bool = False
-
-
-@dataclass(frozen=True)
-class Switching:
-    """What differs from the power flow: open circuits, added shunts, machines that have left,
-    nodes that are cut off, and steps of (machine, set point).
-    """
-
-    opened: tuple[Circuit, ...] = ()
-    shunts: tuple[tuple[int, complex], ...] = ()
-    stopped: tuple[int, ...] = ()
-    loose: tuple[int, ...] = ()
-    steps: tuple[tuple[tuple[int, str], float], ...] = ()
+    #: The plants that have had a prior outage. They are placed, so that others keep their names.
+    without: tuple[str, ...] = ()
 
 
 class Grid:
@@ -68,25 +58,29 @@ class Grid:
     def __init__(self, recipe: Recipe) -> None:
         flow, topology = recipe.flow, recipe.topology
         self.recipe, self.flow, self.topology = recipe, flow, topology
-        self.frequency_hz = flow.frequency_hz
+        self.frequency_hz, self.drops_islands = flow.frequency_hz, recipe.drop_islands
         dyr = match(recipe.dyr, flow, topology.labels, recipe.skip_unknown) if recipe.dyr else None
         placed = place(flow, topology, recipe.rows, recipe.typical, dyr)
         within_limit("Too many machines", len(placed.sites), MAX_MACHINES)
         if recipe.plain and len(placed.sites) > 1:
             raise GridkoopError("States can go without a machine's name only with one machine.")
-        self._island, apart = self._main_island(placed.sites)
-        sites, (angle, group) = [s for s in placed.sites if s.node in self._island], topology.angles
+        sites = [site for site in placed.sites if site.name not in recipe.without]
+        self.island, apart = self._main_island(sites)
+        sites, (angle, group) = [s for s in sites if s.node in self.island], topology.angles
         consumers, said = place_loads(flow, topology, dyr) if dyr else ([], [])
-        sites += [site for site in consumers if site.node in self._island]
+        sites += [site for site in consumers if site.node in self.island]
         #: The magnitude and the unwrapped angle of the voltage at each plant's node.
         self.phasors = {
             s.node: (float(abs(flow.voltage[s.node])), float(angle[s.node])) for s in sites
+        }
+        choice = {
+            k: v for k, v in by_machine(recipe.choice).items() if label(k) not in recipe.without
         }
         fleet = compose(
             sites,
             self.phasors,
             self.frequency_hz,
-            recipe.choice,
+            choice,
             recipe.typical,
             Meters(flow, topology),
         )
@@ -98,7 +92,7 @@ class Grid:
             s.node: complex(flow.voltage[s.node]) for s in placed.slacks if s.node is not None
         }
         self.offsets = group[list(self._nodes.values())]
-        held = [(n, angle[n]) for n in self._fixed if n in self._island]
+        held = [(n, angle[n]) for n in self._fixed if n in self.island]
         held += [(source.site.node, source.angle) for source in self._infinite]
         self._references = [(node, float(value - group[node])) for node, value in held]
         if placed.slacks and flow.is_network:
@@ -122,8 +116,8 @@ class Grid:
         np.add.at(load, [site.node for site in sites], [site.power for site in sites])
         #: The admittance of each node's load.
         self.loads: ComplexArray = load.conj() / np.abs(flow.voltage) ** 2
-        self.loads[np.setdiff1d(np.arange(len(load)), list(self._island))] += 1
-        drawing = [n for n in sorted(self._island) if abs(load[n]) > 1e-6 and n not in self._fixed]
+        self.loads[np.setdiff1d(np.arange(len(load)), list(self.island))] += 1
+        drawing = [n for n in sorted(self.island) if abs(load[n]) > 1e-6 and n not in self._fixed]
         self._loaded = np.array([] if recipe.loads.linear else drawing, np.int64)
         self._connect(flow.admittance, self.loads, self.plants, {})
 
@@ -232,53 +226,24 @@ class Grid:
     def switch(self, state: Switching, events: Sequence[Event]) -> Switching:
         """Return `state` with `events` in force as well."""
         self.require_network()
-        opened, shunts, stopped = list(state.opened), list(state.shunts), set(state.stopped)
-        steps, loose = dict(state.steps), state.loose
-        for event in events:
-            if isinstance(event, Trip):
-                opened.append(self.topology.circuit(event.branch))
-                if opened[-1] in opened[:-1]:
-                    raise GridkoopError(f"{self.topology.name(opened[-1])} is already open.")
-            elif isinstance(event, Fault | LoadStep):
-                shunts.append(self._shunt(event))
-            elif isinstance(event, SetPointStep):
-                key = self._set_point(event)
-                steps[key] = steps.get(key, 0.0) + event.change
-            else:
-                stopped.add(self.machine(event.machine))
-        if len(opened) > len(state.opened):
-            sources = {p.site.name: p.site.node for p in self.plants if not p.is_load}
-            drop = self.recipe.drop_islands
-            loose = (*self.topology.loose_nodes(opened, sources, self._island, drop),)
-            stopped |= {k for k, node in enumerate(self._nodes.values()) if node in loose}
-        switched = Switching((*opened,), (*shunts,), (*sorted(stopped),), loose, (*steps.items(),))
-        running = [plant for k, plant in enumerate(self.plants) if k not in stopped]
-        if not (self.references(switched) or any(p.plant_type.rotates for p in running)):
-            raise GridkoopError("The trip leaves no machine running.")
-        return switched
+        return switched(self, state, events)
 
-    def _set_point(self, event: SetPointStep) -> tuple[int, str]:
-        index = self.machine(event.machine)
-        kind = self.plants[index].plant_type
-        if event.name not in kind.set_points:
-            owner = f"set point of machine {event.machine} ({kind.name}):"
-            raise unknown(owner, event.name, kind.set_points)
-        return index, event.name
+    @property
+    def fixed_nodes(self) -> list[int]:
+        """The nodes of infinite buses and of infinite sources."""
+        return [node for node, _ in self._references]
 
-    def _shunt(self, event: Fault | LoadStep) -> tuple[int, complex]:
-        node = self.topology.node(event.bus)
-        if node in self._fixed:
-            raise GridkoopError(
-                f"Bus {event.bus} is an infinite bus, which holds its voltage whatever happens "
-                "there."
-            )
-        if node not in self._island and self.recipe.drop_islands:
-            raise GridkoopError(f"Bus {event.bus} is in a part of the net that is left out.")
-        if isinstance(event, Fault):
-            small = abs(event.impedance) < abs(_LEAST_IMPEDANCE)
-            return node, 1 / complex(_LEAST_IMPEDANCE if small else event.impedance)
-        power = complex(event.p_mw, -event.q_mvar) / BASE_MVA
-        return node, power / float(abs(self.flow.voltage[node])) ** 2
+    def is_infinite_bus(self, node: int) -> bool:
+        return node in self._fixed
+
+    def load_steps(self, state: Switching) -> dict[tuple[int, str], float]:
+        """Return the changes in the admittances of the loads that are not impedances."""
+        steps: dict[tuple[int, str], float] = defaultdict(float)
+        for node, change in state.shed:
+            for position in np.flatnonzero(self._loaded == node).tolist():
+                steps[position, LOAD_PARTS[0]] += change.real
+                steps[position, LOAD_PARTS[1]] += change.imag
+        return steps
 
     def references(self, state: Switching) -> tuple[float, ...]:
         """Return the angles of the infinite buses and sources that are still connected."""
@@ -288,11 +253,24 @@ class Grid:
         shunts = [*state.shunts, *((node, 1.0) for node in state.loose)]
         shunts += [(self.plants[i].site.node, -self.network.ports.shunt[i]) for i in state.stopped]
         stamps: list[Stamp] = [([node], np.array([[value]], complex)) for node, value in shunts]
+        stamps += [self._on_line(fault, fault.circuit in state.opened) for fault in state.on_lines]
         for circuit in state.opened:
             sections = self.topology.sections[circuit.element]
             share = self._factors.get(circuit.element, 1.0) / circuit.of
             stamps += [(section.nodes, -share * section.stamp) for section in sections]
         return stamps
+
+    def _on_line(self, fault: LineFault, opened: bool) -> Stamp:
+        """Return what a fault adds to its line. Once that is `opened`, one end feeds it."""
+        section = self.topology.sections[fault.circuit.element][0]
+        z = -fault.circuit.of / section.stamp[0, 1]
+        near, far = fault.position * z, (1 - fault.position) * z
+        if opened:
+            return [fault.node], np.array([[1 / (near + fault.impedance)]])
+        # The fault's node is eliminated: a star becomes a triangle.
+        parts = np.array([far, near]) / np.sqrt(z * (near * far + z * fault.impedance))
+        ends = section.nodes if section.nodes[0] == fault.node else section.nodes[::-1]
+        return ends, np.outer(parts, parts)
 
     def _live(self, state: Switching) -> FloatArray:
         live = np.where(np.isin(self.network.ports.nodes, state.loose), 0.0, 1.0)
@@ -320,7 +298,7 @@ class Grid:
     def voltages(self, state: Switching, given: ComplexArray, nodes: IntArray) -> ComplexArray:
         """Return the voltages (samples, nodes) when the ports give `given` (samples, ports)."""
         found = self.network.voltages(self._stamps(state), given * self._live(state), nodes)
-        found[:, np.isin(nodes, state.loose) | ~np.isin(nodes, [*self._island, *self._fixed])] = 0
+        found[:, np.isin(nodes, state.loose) | ~np.isin(nodes, [*self.island, *self._fixed])] = 0
         return found
 
     def outage_notes(self, state: Switching) -> tuple[str, ...]:

@@ -21,8 +21,9 @@ from gridkoop.devices.correction import Correction
 from gridkoop.devices.plant import DataFault, Plant, at_rest, with_correction
 from gridkoop.devices.unknowns import Unknowns
 from gridkoop.grid.assembly import Simulator, build_simulator, state_layout
-from gridkoop.grid.grid import Grid, Switching
+from gridkoop.grid.grid import Grid
 from gridkoop.grid.recorder import GridRecorder
+from gridkoop.grid.switching import Switching
 from gridkoop.grid.symbolic import Symbolic, coupled_pairs, open_equations
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
@@ -172,7 +173,8 @@ class GridModel(Model):
     def connected(self, simulator: Simulator, frozen: Sequence[int] = ()) -> Program:
         """Return a simulator's program on the network as it is now switched."""
         network = self.grid.linear_map(self.switching, simulator.order)
-        return simulator.connected(network, frozen, dict(self.switching.steps))
+        steps = dict(self.switching.steps) | self.grid.load_steps(self.switching)
+        return simulator.connected(network, frozen, steps)
 
     @cached_property
     def topology(self) -> str:  # type: ignore[override]
@@ -351,6 +353,12 @@ class GridModel(Model):
             switching=switching, notes=self.grid.notes + self.grid.outage_notes(switching)
         )
 
+    def dropping_islands(self) -> GridModel:
+        """Return this model, in which a trip drops whatever it cuts off."""
+        grid = copy.copy(self.grid)
+        grid.drops_islands = True
+        return self._changed(grid=grid)
+
     @cached_property
     def watch(self) -> Watch:
         running = np.setdiff1d(self.angles, self.switching.stopped).astype(np.int64)
@@ -384,6 +392,12 @@ class GridModel(Model):
             if circuit not in self.switching.opened
             for bus in circuit.buses
         ]
+
+    def bus_title(self, bus: str) -> str:
+        try:
+            return self.grid.topology.title(bus)
+        except GridkoopError:  # a place on a line, or a bus that is not there
+            return ""
 
     def severest_bus(self) -> str:
         return max(self.machines, key=lambda plant: plant.site.power.real).site.bus
@@ -572,10 +586,9 @@ class GridModel(Model):
         current[:, list(self.switching.stopped)] = 0
         return voltage, current
 
-    def bus_voltages(self, x: FloatArray, nodes: IntArray) -> ComplexArray:
-        return self.grid.voltages(
-            self.switching, self._simulator.exchanged(self.program, x)[0], nodes
-        )
+    def bus_voltages(self, x: FloatArray, nodes: IntArray, tolerance: float = 0.0) -> ComplexArray:
+        given = self._simulator.exchanged(self.program.loosened(tolerance), x)[0]
+        return self.grid.voltages(self.switching, given, nodes)
 
     def recorder(self, patterns: Sequence[str]) -> Recorder:
         return GridRecorder(self.grid, self.state_names, self.named, patterns, self.simulator_of)

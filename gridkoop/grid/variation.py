@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridkoop.devices.plant import Plant
-from gridkoop.grid.grid import Grid, Switching
+from gridkoop.grid.grid import Grid
+from gridkoop.grid.switching import Switching
 from gridkoop.support.arrays import FloatArray
 
 # How far each is from the case's until data says more, and how far is worth a warning.

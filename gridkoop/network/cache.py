@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from gridkoop.network.powerflow import solve
-from gridkoop.network.solved import Branch, Load, PowerFlow, Section, Source
+from gridkoop.network.solved import Branch, Load, PowerFlow, Section, Shunt, Source
 from gridkoop.support.errors import GridkoopError
 from gridkoop.support.files import cache_folder, existing_file, write_atomically
 
@@ -102,7 +102,7 @@ def _plain(flow: PowerFlow) -> dict[str, Any]:
     plain["admittance"] = matrix.data, matrix.indices, matrix.indptr
     for key in ("bus_names", "bus_kv", "node_of"):
         plain[key] = list(plain[key].items())
-    for key in ("branches", "sections", "sources", "loads"):
+    for key in ("branches", "sections", "sources", "loads", "shunts"):
         plain[key] = [[getattr(item, f.name) for f in fields(item)] for item in plain[key]]
     return plain
 
@@ -119,6 +119,7 @@ def _restored(plain: dict[str, Any]) -> PowerFlow:
     plain["branches"] = [Branch(*tuples(row)) for row in plain["branches"]]
     plain["sources"] = [Source(*tuples(row)) for row in plain["sources"]]
     plain["loads"] = [Load(*tuples(row)) for row in plain["loads"]]
+    plain["shunts"] = [Shunt(*row) for row in plain["shunts"]]
     plain["sections"] = [
         Section(element, nodes, np.array(stamp, complex), shift)
         for element, nodes, stamp, shift in map(tuples, plain["sections"])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.network.solved import BASE_MVA, Branch, Load, PowerFlow, Section, Source
+from gridkoop.network.solved import BASE_MVA, Branch, Load, PowerFlow, Section, Shunt, Source
 from gridkoop.support.arrays import IntArray
 from gridkoop.support.errors import GridkoopError, listing, within_limit
 from gridkoop.support.registry import describe
@@ -92,6 +92,7 @@ def solve(users_net: Any) -> PowerFlow:
         sections=_sections(net, to_base),
         sources=_with_units(list(_sources(net, node_of))),
         loads=list(_loads(net, node_of)),
+        shunts=list(_shunts(net, node_of)),
         others=(*_in_service(net, _AS_ADMITTANCE),),
         other_mw=_other_generation(net),
         notes=_said(net, "notes"),
@@ -129,6 +130,19 @@ def _loads(net: Any, node_of: dict[int, int]) -> Iterator[Load]:
             owner, zone, area = (_group(row.get(c)) or _group(of_buses[bus][c]) for c in columns)
             unit = unit.strip().upper() if isinstance(unit, str) else str(seen[bus])
             yield Load(int(index), bus, unit, complex(powers[index]), (owner, zone, area))
+
+
+def _shunts(net: Any, node_of: dict[int, int]) -> Iterator[Shunt]:
+    """A shunt's id is its name, or else its number at its bus."""
+    results, seen = net.res_shunt.to_dict("index"), Counter[int]()
+    for index, row in net.shunt.to_dict("index").items():
+        bus, own, name = int(row["bus"]), results[index], row["name"]
+        if not isinstance(row.get("branch_table"), str):
+            seen[bus] += 1
+            if row["in_service"] and bus in node_of:
+                unit = name.strip().upper() if isinstance(name, str) else str(seen[bus])
+                drawn = complex(own["p_mw"], -own["q_mvar"]) / BASE_MVA
+                yield Shunt(bus, unit, drawn / float(own["vm_pu"]) ** 2)
 
 
 def _group(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Buses and branches by the names that the user knows them by, and what connects to what."""
 
 import hashlib
+import math
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -53,7 +54,7 @@ class Topology:
     def __init__(self, flow: PowerFlow, bus_ids: str) -> None:
         if bus_ids not in ("index", "name"):
             raise GridkoopError(f"bus_ids is 'index' or 'name', not {bus_ids!r}.")
-        self._flow, self._bus_ids = flow, bus_ids
+        self._flow, self.bus_ids = flow, bus_ids
         named = bus_ids == "name"
         self.labels = {bus: label(name if named else bus) for bus, name in flow.bus_names.items()}
         self._buses: dict[str, list[int]] = defaultdict(list)
@@ -96,12 +97,32 @@ class Topology:
             names = list(self._buses)
             numbered = all(name.lstrip("-").isdigit() for name in names)
             span = f"{min(map(int, names))} to {max(map(int, names))}" if numbered else ""
-            verb = "named" if self._bus_ids == "name" else "indexed"
+            verb = "named" if self.bus_ids == "name" else "indexed"
             raise GridkoopError(
                 f"Bus {label(name)} is not in the net (buses are {verb} "
                 f"{span or listing(names, 6)})."
             )
         return found[0]
+
+    def title(self, name: object) -> str:
+        """Return what the case calls a bus besides, with its voltage, as in "MALIN 500 kV"."""
+        bus = self.bus(name)
+        own, kv = self._flow.bus_names[bus].strip(), self._flow.bus_kv[bus]
+        named = own not in ("", "None", "nan") and self.bus_ids == "index" and not own.isdigit()
+        return f"{own} {kv:g} kV".removesuffix(" 1 kV") if named else ""
+
+    def place(self, name: object) -> tuple[int, Circuit | None, float]:
+        """Return the node of a bus; or for `16-17@0.3` that of 16, the line, and how far along."""
+        branch, at, share = label(name).rpartition("@")
+        if not at or label(name) in self._buses:
+            return self.node(name), None, 0.0
+        circuit, number = self.circuit(branch), re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)", share)
+        position = float(number[1]) / (100 if number[2] else 1) if number else math.nan
+        if not 0 <= position <= 1 or circuit.element[0] != "line":
+            raise GridkoopError(
+                f"A fault at {name} must be on a line, at a share of its length from 0 to 1."
+            )
+        return self.node(self._parts(branch)[0]), circuit, position
 
     def node(self, name: object) -> int:
         """Return the row of the admittance matrix for an energised bus."""

@@ -1,6 +1,7 @@
 """The report of `gridkoop assess`."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gridkoop.assessment.assess import Assessment
+from gridkoop.assessment.criteria import Findings
 from gridkoop.assessment.verdict import UNDETERMINED
 from gridkoop.report import drawing
+from gridkoop.report.checking import VIOLATION_HEADERS, violation_cells, worst_of_each
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.report.spectra import LEAST_SAMPLES, spectra
 from gridkoop.studies.folder import Assessed
@@ -26,7 +29,12 @@ _MODE_FIELDS = ["frequency_hz", "damping_pct", "damping_low_pct", "damping_high_
 
 
 def assessment_document(ranked: Sequence[Assessed]) -> Document:
-    blocks: list[Block] = []
+    blocks, judged = _judged(ranked), any(item.findings for item in ranked)
+    if len(ranked) > 1 and not judged:
+        counts = Counter(item.result.verdict if item.result else "unreadable" for item in ranked)
+        blocks.append(
+            Text(f"Of {len(ranked)} recordings, {listing(f'{n} {s}' for s, n in counts.items())}.")
+        )
     if len(ranked) > 1:
         folders = (f"{parent}{os.sep}" for parent in Path(ranked[0].file).parents)
         folder = next((f for f in folders if all(i.file.startswith(f) for i in ranked)), "")
@@ -42,12 +50,63 @@ def assessment_document(ranked: Sequence[Assessed]) -> Document:
         if item.result is not None:
             blocks += details(item.result, brief=len(ranked) == 1)
     title = f"Assessment of {ranked[0].file if len(ranked) == 1 else f'{len(ranked)} recordings'}"
+    outcomes = [
+        {"passed": own["passed"], "violations": worst_of_each(own["violations"])} if judged else {}
+        for own in map(_findings, ranked)
+    ]
     return Document(
         title,
         blocks,
-        {"recordings": [_data(item) for item in ranked]},
-        pd.DataFrame([row for item in ranked for row in _sheet_rows(item)], dtype=object),
+        {"recordings": [_data(item) | (_findings(item) if judged else {}) for item in ranked]},
+        pd.DataFrame(
+            [
+                row | more
+                for item, more in zip(ranked, outcomes, strict=True)
+                for row in _sheet_rows(item)
+            ],
+            dtype=object,
+        ),
     )
+
+
+def _findings(item: Assessed) -> dict[str, Any]:
+    found = item.findings or Findings(open_points=[str(item.error)])
+    return {"passed": found.passed, "violations": found.violations, "not_judged": found.open_points}
+
+
+def _judged(ranked: Sequence[Assessed]) -> list[Block]:
+    """Return the verdict and the tables of the criteria, if there are any."""
+    if not any(item.findings for item in ranked):
+        return []
+    found = [(Path(item.file).name, _findings(item)) for item in ranked]
+    words = {False: "violates", None: "undetermined", True: "passes"}
+    counts = Counter(own["passed"] for _, own in found)
+    head = "Not passed" if counts[False] else "Not shown to pass" if counts[None] else "Passed"
+    verdict = (
+        f"{head}. Of {len(found)} recording(s), {counts[False]} violate a criterion, {counts[None]} "
+        f"are undetermined, and {counts[True]} pass."
+    )
+    rows = [
+        [
+            name,
+            words[own["passed"]],
+            " ".join([worst_of_each(own["violations"]), *own["not_judged"]]).strip(),
+        ]
+        for name, own in found
+    ]
+    violations = [[name, *violation_cells(v)] for name, own in found for v in own["violations"]]
+    said = dict.fromkeys(
+        f"{Path(item.file).name}: {note}"
+        for item in ranked
+        if item.findings
+        for note in item.findings.notes
+    )
+    return [
+        Text(verdict, "verdict"),
+        Table("Against the criteria", ["file", "result", "findings"], rows),
+        *[Table("Violations", ["file", *VIOLATION_HEADERS], violations, False)] * bool(violations),
+        *notes(said, brief=len(ranked) == 1),
+    ]
 
 
 def _data(item: Assessed) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 @dataclass(frozen=True)
 class Text:
-    """A "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
+    """A "verdict", "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
 
     form: ClassVar[str] = "text"
     text: str
@@ -26,6 +26,8 @@ class Table:
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
     brief: bool = True
+    #: The most rows that the terminal shows.
+    printed: int | None = None
 
     def numeric(self, column: int) -> bool:
         """Tell whether a column is mostly numbers, which are set flush right."""
@@ -56,6 +58,9 @@ class Document:
     blocks: list[Block]
     data: dict[str, Any]
     sheet: Any = field(default=None)
+    #: For a page: what it was made from, as pairs of a heading and a text; and tables to end with.
+    provenance: Sequence[tuple[str, str]] = ()
+    appendix: Sequence[Table] = ()
 
 
 def number(value: Any, form: str = ".4g") -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from gridkoop.support.arrays import ComplexArray, FloatArray
 
 MOST_LINES = 10
-_MOST_GREY = 300
+_MOST_NAMED, _MOST_GREY = 6, 300
 BLUE, ORANGE, RED, GREY = "#1f5fa8", "#d9730d", "#b3261e", "#8a919c"
 
 
@@ -49,6 +49,17 @@ def part_of(shown: int, total: int) -> str | None:
 
 def side_legend(axes: Any, title: str | None = None) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), title=title, title_fontsize=8)
+
+
+def lines(axes: Any, t: FloatArray, x: FloatArray, names: Sequence[str], order: list[int]) -> None:
+    """Draw the first few columns in `order` in colour, and many of the rest in grey."""
+    if grey := order[_MOST_NAMED:][:_MOST_GREY]:
+        axes.plot(t, x[:, grey], color="#d0d0d0", linewidth=0.5)
+        axes.lines[-1].set_label(
+            f"{part_of(len(grey), len(order) - _MOST_NAMED) or len(grey)} others"
+        )
+    for k in order[:_MOST_NAMED]:
+        axes.plot(t, x[:, k], label=short(names[k]))
 
 
 def overlay(

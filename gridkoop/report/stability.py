@@ -6,17 +6,23 @@ from numbers import Integral
 from typing import Any
 
 from gridkoop.report import drawing
-from gridkoop.report.document import Block, Document, Picture, Table, Text, notes
+from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.trial import FOUND, ClearingTime
 from gridkoop.support.errors import listing
+from gridkoop.system.model import Model
 
 _MOST_BARS = 30
 
 
-def clearing_document(case: str, bus: str, trip: str | None, result: ClearingTime) -> Document:
+def clearing_document(model: Model, bus: str, trip: str | None, result: ClearingTime) -> Document:
+    case, title = model.name, model.bus_title(bus)
     milliseconds = None if result.seconds is None else round(1000 * result.seconds)
     answer = result.describe()
-    blocks: list[Block] = [Text(f"Fault at {bus}{f', opening {trip}' if trip else ''}: {answer}")]
+    blocks: list[Block] = [
+        Text(
+            f"Fault at {bus}{f' ({title})' * bool(title)}{f', opening {trip}' if trip else ''}: {answer}"
+        )
+    ]
     if result.machines:
         blocks.append(Text(f"Separating first: {listing(result.machines)}"))
     blocks += notes([f"Stable means that {result.criterion}.", *result.notes]) + notes(
@@ -31,21 +37,29 @@ def clearing_document(case: str, bus: str, trip: str | None, result: ClearingTim
     )
 
 
-def screen_document(case: str, table: Any) -> Document:
-    counts = "; ".join(
-        f"{status}: {count}" for status, count in table.status.value_counts(sort=False).items()
-    )
-    rows = [
-        [
-            r.bus,
-            r.trip,
-            _timed(r) if r.status == FOUND else "–",
-            listing(r.machines.split(", "), 6),
-            r.reason or r.status * (r.status != FOUND),
-        ]
-        for r in table.itertuples()
-    ]
-    blocks: list[Block] = [Text(f"{len(table)} contingencies ({counts}).")]
+def screen_document(model: Model, table: Any) -> Document:
+    case, counts = model.name, table.status.value_counts(sort=False)
+    verdict = f"{len(table)} contingencies ({'; '.join(f'{s}: {n}' for s, n in counts.items())})."
+    timed = table.status == FOUND
+    if timed.any():
+        verdict += f" The shortest clearing time is {table.clearing_time_ms.min()} ms."
+    if "margin_ms" in table:
+        verdict += f" {(table.margin_ms < 0).sum()} are shorter than the real clearing time."
+    columns = {
+        "name": table.get("name"),
+        "fault at": table.bus,
+        "bus name": [model.bus_title(bus) for bus in table.bus],
+        "opens": table.trip,
+        "prior outage": table.get("prior"),
+        "clearing time, ms": [_timed(r) if r.status == FOUND else "–" for r in table.itertuples()],
+        "real, ms": [number(ms) for ms in table.get("clear_ms", ())],
+        "margin, ms": [number(ms) for ms in table.get("margin_ms", ())],
+        "separating": [listing(names.split(", "), 6) for names in table.machines],
+        "remark": [r.reason or r.status * (r.status != FOUND) for r in table.itertuples()],
+    }
+    always = ("opens", "separating", "remark")
+    shown = {k: list(v) for k, v in columns.items() if v is not None and (any(v) or k in always)}
+    blocks: list[Block] = [Text(verdict)]
     if len(found := table[table.status == FOUND].head(_MOST_BARS)):
         blocks.append(
             Picture(
@@ -54,11 +68,7 @@ def screen_document(case: str, table: Any) -> Document:
                 (9, 1 + 0.19 * len(found)),
             )
         )
-    blocks.append(
-        Table(
-            "Worst first", ["fault at", "opens", "clearing time, ms", "separating", "remark"], rows
-        )
-    )
+    blocks.append(Table("Worst first", list(shown), list(zip(*shown.values(), strict=True))))
     blocks += notes([f"Stable means that {table.attrs['criterion']}.", *table.attrs["notes"]])
     blocks += notes(table.attrs["warnings"], "warning", brief=False)
     if resumed := table.attrs["resumed"]:
@@ -91,9 +101,21 @@ def _bars(found: Any, figure: Any) -> None:
     axes.set_yticks(
         range(len(found)),
         [
-            drawing.short(f"{r.bus}, opens {r.trip}" if r.trip else r.bus, 36)
+            drawing.short(
+                getattr(r, "name", "") or (f"{r.bus}, opens {r.trip}" if r.trip else r.bus), 36
+            )
             for r in found.itertuples()
         ],
     )
+    if "clear_ms" in found:
+        axes.plot(
+            found.clear_ms.astype(float),
+            range(len(found)),
+            "|",
+            color=drawing.RED,
+            markersize=9,
+            label="real",
+        )
+        axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
     axes.set(xlabel="critical clearing time, ms", ylim=(len(found) - 0.4, -0.6))
     axes.grid(False, axis="y")

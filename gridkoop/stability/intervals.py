@@ -44,7 +44,7 @@ def with_interval(
 
     trial = trial_of(model)
     result, found = trial.result()
-    if not model.uncertainty:
+    if not model.uncertainty or not trial.longest:
         return result
     loss = trial.longest + 1 if found is None else found
     losses = _losses(model.members, trial_of, loss)

@@ -1,43 +1,37 @@
 """Clearing times of many contingencies, ranked."""
 
-import re
+import math
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from gridkoop.devices.table import Row, read_rows
-from gridkoop.network.topology import branch_text, label
+from gridkoop.stability.batch import FAILED, ISLANDS, Row, rows_of, status_of
+from gridkoop.stability.contingency import Cases, Contingency
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.intervals import with_interval
 from gridkoop.stability.journal import Journal, Rows, digest
-from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, Trial
+from gridkoop.stability.lists import contingencies_of
+from gridkoop.stability.trial import ALWAYS_STABLE, FOUND, NEVER_STABLE, NO_FAULT, Trial
 from gridkoop.support.errors import (
     GridkoopError,
     GridkoopWarning,
     IslandingError,
     check_level,
-    listing,
     warn,
-    within_limit,
 )
 from gridkoop.support.files import PathLike
-from gridkoop.support.parallel import Progress, each
+from gridkoop.support.parallel import Progress
 from gridkoop.support.public import public
 from gridkoop.support.registry import describe
-from gridkoop.system.events import BOLTED, Fault
+from gridkoop.system.events import Fault
 from gridkoop.system.model import Model
 from gridkoop.system.simulate import check_model
 from gridkoop.system.uncertainty import Learned, with_learned
 
-MAX_CONTINGENCIES = 200_000
-ISLANDS, FAILED = "islands the grid", "failed"
 COLUMNS = ["bus", "trip", "clearing_time_ms", "status", "machines", "reason"]
-_READ = ("bus", "trip", "impedance")
 _INTERVAL = ["low_ms", "high_ms"]
-_WORST_FIRST = [NEVER_STABLE, FOUND, ALWAYS_STABLE, ISLANDS, FAILED]
+_WORST_FIRST = [NEVER_STABLE, FOUND, ALWAYS_STABLE, NO_FAULT, ISLANDS, FAILED]
 
 
 @public
@@ -56,6 +50,7 @@ def screen(
     start: float = 0.1,
     longest: float = 1.0,
     scan_ms: int = 10,
+    clear: float | None = None,
 ) -> Any:
     """Return the clearing times of many contingencies, worst first.
 
@@ -64,7 +59,7 @@ def screen(
     model : Model
         The system.
     contingencies : iterable, DataFrame or path, optional
-        Faults, (bus, trip) pairs, or a table with those columns and optionally ``impedance``.
+        Faults, (bus, trip) pairs, a table as docs/planning.md describes it, or a PSS/E .con file.
         By default each line is faulted at each end, and tripped.
     learned : KoopmanModel, optional
         As in `clearing_time`. A model of the whole system holds for one topology, and by default
@@ -90,13 +85,16 @@ def screen(
         The longest fault to try, in s.
     scan_ms : int
         The step in ms of the search for the first loss; 1 tries every duration.
+    clear : float, optional
+        The real clearing time in s, where the list gives none.
 
     Returns
     -------
     DataFrame
         ``bus``, ``trip``, ``clearing_time_ms``, ``status``, ``machines`` and ``reason``. Its
         ``attrs`` hold the criterion, notes and warnings. Intervals are in ``low_ms`` and
-        ``high_ms``.
+        ``high_ms``. With real clearing times it has ``clear_ms`` and ``margin_ms``, and with a list
+        that has them, ``name`` and ``prior``.
 
     Examples
     --------
@@ -112,17 +110,10 @@ def screen(
     model = model if whole else with_learned(model, learned)
     columns = COLUMNS + _INTERVAL * bool(whole or model.members)
     settings = Criterion.of(model, limit_deg, horizon, start, longest, scan_ms)
-    notes: tuple[str, ...] = ()
     if contingencies is None:
-        faults = _ending_on(model, whole.space.topology) if whole else model.contingencies()
-    else:
-        faults, notes = _listed(contingencies)
-    if not faults:
-        raise GridkoopError(f"There is no contingency to screen in {model.name}.")
-    within_limit("Too many contingencies", len(faults), MAX_CONTINGENCIES)
+        contingencies = _ending_on(model, whole.space.topology) if whole else model.contingencies()
+    listed, notes = contingencies_of(contingencies, model, clear)
     unstable = list(map(warn, model.instability))
-    keys = [f"{label(f.bus)}|{branch_text(f.trip)}|{complex(f.impedance)}" for f in faults]
-    keyed = dict(zip(keys, faults, strict=True))
     book = None
     if journal is not None:
         criterion = (
@@ -142,30 +133,20 @@ def screen(
         )
         verified = partial(_verified, model, settings, columns)
         book = Journal(journal, work, (lambda rows, same: None) if whole else verified)
-    rows = {
-        key: row
-        for key, row in (book.rows if book else {}).items()
-        if key in keyed and _is_row(row, columns)
-    }
-    resumed = len(rows)
-    todo = [(key, fault) for key, fault in keyed.items() if key not in rows]
-    for (key, _), row in each(
-        "contingencies", partial(_row, model, settings, level, whole), todo, workers, scheduler
-    ):
-        rows[key] = row
-        if book:
-            book.add(key, row)
-        if progress:
-            progress(len(rows), len(keyed))
-    ranked = sorted(
-        (rows[key] for key in keys),
-        key=lambda r: (_WORST_FIRST.index(r["status"]), r["clearing_time_ms"] or 0),
+    row_of, is_row = (
+        partial(_row, Cases(model, False), settings, level, whole),
+        partial(_is_row, columns),
     )
+    keyed = {contingency.key: contingency for contingency in listed}
+    rows, resumed = rows_of(row_of, keyed, book, is_row, workers, scheduler, progress)
+    ranked = sorted((_beside(rows[c.key], c) for c in listed), key=_rank)
+    for more in (["name"], ["prior"], ["clear_ms", "margin_ms"]):
+        columns = columns + more * any(row[more[0]] not in (None, "") for row in ranked)
     table = pd.DataFrame(ranked, columns=columns).astype(
-        {name: "Int64" for name in columns if name.endswith("_ms")}
+        {name: "Int64" for name in columns if name.endswith("_ms") and name != "clear_ms"}
     )
     if failed := (table.status == FAILED).sum():
-        notes += (f"{failed} of {len(table)} contingencies failed, and have no result.",)
+        notes.append(f"{failed} of {len(table)} contingencies failed, and have no result.")
     table.attrs = {
         "criterion": str(settings),
         "notes": [*model.notes, *notes],
@@ -177,27 +158,47 @@ def screen(
     return table
 
 
-def _row(
-    model: Model, criterion: Criterion, level: float, whole: Any, item: tuple[str, Fault]
-) -> dict[str, Any]:
-    fault, reason, milliseconds, machines = item[1], "", None, ""
+def _beside(row: Row, contingency: Contingency) -> Row:
+    """Add what the list says of a contingency. With a stuck breaker, the backup's time counts."""
+    c, critical = contingency, row["clearing_time_ms"]
+    real = c.clear_ms if c.backup_ms is None else c.backup_ms
+    margin = None if real is None or critical is None else math.floor(critical - real)
+    return row | {
+        "name": c.name,
+        "prior": "; ".join(c.prior),
+        "clear_ms": real,
+        "margin_ms": margin,
+    }
+
+
+def _rank(row: Row) -> tuple[int, float]:
+    ms = row["clearing_time_ms"] if row["margin_ms"] is None else row["margin_ms"]
+    return _WORST_FIRST.index(row["status"]), ms or 0
+
+
+def _row(cases: Cases, criterion: Criterion, level: float, whole: Any, c: Contingency) -> Row:
+    model, reason, milliseconds, machines = cases.model, "", None, ""
     ends: list[int | None] = [None, None]
     try:
         if whole is None:
+            model, fault = cases.staged(c)
             result = with_interval(model, fault, criterion, level)
+        elif not c.is_plain:
+            raise GridkoopError("A model of the whole system serves only a fault with one branch.")
         else:
             from gridkoop.stability.learned import learned_clearing_time
 
             with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
-                result = learned_clearing_time(model, fault, criterion, whole, level)
+                plain = Fault(c.bus, trip=c.outages or None, impedance=c.impedance)
+                result = learned_clearing_time(model, plain, criterion, whole, level)
     except Exception as error:  # one contingency must not cost the others
-        status, reason = ISLANDS if isinstance(error, IslandingError) else FAILED, describe(error)
+        status, reason = status_of(error), describe(error)
     else:
         status, machines = result.status, ", ".join(result.machines)
         milliseconds = None if result.seconds is None else round(1000 * result.seconds)
         ends = [round(1000 * end) for end in result.interval] if result.interval else ends
         reason = " ".join(result.warnings[len(model.warnings) :])
-    values = (label(fault.bus), branch_text(fault.trip), milliseconds, status, machines, reason)
+    values = (c.bus, c.outages, milliseconds, status, machines, reason)
     return dict(
         zip(COLUMNS + _INTERVAL * bool(whole or model.uncertainty), (*values, *ends), strict=False)
     )
@@ -214,49 +215,7 @@ def _ending_on(model: Model, topology: str) -> list[Fault]:
     return found
 
 
-def _listed(contingencies: Any) -> tuple[list[Fault], tuple[str, ...]]:
-    if isinstance(contingencies, str | Path) or hasattr(contingencies, "columns"):
-        # A screening's own results may serve as a list.
-        table = read_rows(contingencies, "contingency table", _READ, COLUMNS + _INTERVAL)
-        faults = []
-        for row in table.rows:
-            if (bus := row.text("bus")) is None:
-                raise GridkoopError(f"{row.place}: the bus is empty.")
-            if len(row.cells) > 1 and not (row.has("trip") or row.has("impedance")):
-                raise GridkoopError(
-                    f"{row.place}: there is no column trip (it has {listing(row.columns)}). "
-                    "Name each branch there, as 16-17, or leave it empty."
-                )
-            faults.append(Fault(bus, trip=row.text("trip"), impedance=_impedance(row)))
-        return faults, table.notes
-    if not isinstance(contingencies, Iterable):
-        raise GridkoopError(
-            "Contingencies are a list of Fault or of (bus, trip), a table, or a file."
-        )
-    return [_as_fault(item) for item in contingencies], ()
-
-
-def _impedance(row: Row) -> complex:
-    if (text := row.text("impedance")) is None:
-        return BOLTED
-    factor = row.unit_factor("impedance")
-    try:
-        return factor * complex(
-            re.sub(r"j([\d.]+(?:e-?\d+)?)", r"\1j", text.replace(" ", "").lower())
-        )
-    except ValueError:
-        raise GridkoopError(
-            f"{row.place}: the impedance is '{text}'. Write it in pu on 100 MVA, as 0.005j."
-        ) from None
-
-
-def _as_fault(item: Any) -> Fault:
-    if isinstance(item, tuple | list) and len(item) == 2:
-        return Fault(item[0], trip=item[1])
-    return item if isinstance(item, Fault) else Fault(item)
-
-
-def _is_row(row: dict[str, Any], columns: list[str]) -> bool:
+def _is_row(columns: list[str], row: Row) -> bool:
     timed = isinstance(row.get("clearing_time_ms"), int)
     return (
         list(row) == columns and row["status"] in _WORST_FIRST and timed == (row["status"] == FOUND)
@@ -272,7 +231,7 @@ def _verified(
     """
     kept, wrong = {}, 0
     for key, row in rows.items():
-        if _is_row(row, columns) and _holds(model, criterion, key, row):
+        if _is_row(columns, row) and _holds(model, criterion, key, row):
             kept[key] = row
         elif (wrong := wrong + 1) > len(rows) / 10 and not same_work:
             return None
@@ -286,7 +245,7 @@ def _holds(model: Model, criterion: Criterion, key: str, row: dict[str, Any]) ->
             model, Fault(row["bus"], trip=row["trip"] or None, impedance=impedance), criterion
         )
     except (GridkoopError, ValueError) as error:
-        return bool(row["status"] == (ISLANDS if isinstance(error, IslandingError) else FAILED))
+        return bool(row["status"] == status_of(error))
     if row["status"] == ALWAYS_STABLE:
         return trial.stable(trial.longest)
     if row["status"] not in (FOUND, NEVER_STABLE):

@@ -1,17 +1,20 @@
 """One fault, cleared after each duration in turn, and the clearing time that results."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from gridkoop.compiled.flow import WHY_FAILED, Flow, follow, integrate
+from gridkoop.stability.contingency import StagedFault
 from gridkoop.stability.criterion import Criterion, separating
 from gridkoop.stability.search import first_loss
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.display import Summarised
 from gridkoop.support.errors import GridkoopError, listing
-from gridkoop.system.events import Fault
+from gridkoop.system.events import Fault, Trip
 from gridkoop.system.model import Model
 
 FOUND, ALWAYS_STABLE, NEVER_STABLE = (
@@ -19,6 +22,11 @@ FOUND, ALWAYS_STABLE, NEVER_STABLE = (
     "stable at any duration tried",
     "unstable with no fault",
 )
+NO_FAULT = "stable, and has no fault"
+
+# Between two runs, the peak separation is taken to rise at most so much more than from one to the
+# other, and it must then still be within this part of the way to the limit.
+_THINNING, _STEEPENING, _NEAR = 4, 3.0, 0.85
 
 #: Follows some starts for their seconds, up to the first that is lost.
 Aftermath = Callable[[FloatArray, FloatArray], list[Flow]]
@@ -69,19 +77,19 @@ class Trial:
         self, model: Model, fault: Fault, criterion: Criterion, aftermath: Aftermath | None = None
     ) -> None:
         self.criterion, self.longest = criterion, max(1, round(criterion.longest * 1000))
-        self.after = model if fault.trip is None else model.without(fault.trip)
-        self._aftermath = aftermath or self._simulated
-        times = np.arange(self.longest + 1) / 1000
-        during = model.switched([replace(fault, trip=None)])
-        self._during = integrate(
-            during.program,
-            model.equilibrium,
-            times,
-            scale=model.scale,
-            tolerance=model.tolerance,
-            watch=self.after.watch,
-            limit=criterion.limit,
+        staged = fault if isinstance(fault, StagedFault) else None
+        outages = staged.outages if staged else [Trip(fault.trip)] if fault.trip is not None else []
+        self.after, self._aftermath = model.switched(outages), aftermath or self._simulated
+        self._faulted = fault.bus != ""
+        self.longest *= self._faulted
+        times, shunt = (
+            np.arange(self.longest + 1) / 1000,
+            [replace(fault, trip=None)] * self._faulted,
         )
+        stages = [(0.0, model.switched(shunt))]
+        if staged and staged.early and staged.early_ms < self.longest:
+            stages.append((staged.early_ms / 1000, model.switched([*shunt, *staged.early])))
+        self._during = self._through(stages, model.equilibrium, times)
         with np.errstate(invalid="ignore"):
             self._within = np.logical_and.accumulate(
                 self.after.watch(self._during.x) <= criterion.limit
@@ -91,6 +99,29 @@ class Trial:
                 f"The criterion ({criterion}) fails at equilibrium, before any fault."
             )
         self._outcomes: dict[int, Flow] = {}
+        rest = float(self.after.watch(self._during.x[0]))
+        self._near = rest + _NEAR * (criterion.limit - rest)
+
+    def _through(self, stages: list[tuple[float, Model]], x: FloatArray, times: FloatArray) -> Flow:
+        """Return the fault-on run, through the stages that start at these times."""
+        limit = self.criterion.limit
+        states = np.full((len(times), len(x)), np.nan)
+        for (start, stage), (end, _) in pairwise([*stages, (times[-1], stages[0][1])]):
+            inside = (times >= start) & (times <= end)
+            stops, tolerance = np.concatenate([[start], times[inside], [end]]), stage.tolerance
+            flow = integrate(
+                stage.program,
+                x,
+                stops,
+                scale=stage.scale,
+                tolerance=tolerance,
+                watch=self.after.watch,
+                limit=limit,
+            )
+            states[inside], x = flow.x[1:-1], flow.last
+            if flow.stopped is not None:
+                break
+        return replace(flow, x=states)
 
     def _simulated(self, starts: FloatArray, seconds: FloatArray) -> list[Flow]:
         after, limit = self.after, self.criterion.limit
@@ -103,18 +134,37 @@ class Trial:
         return np.asarray(self._during.x[ms])
 
     def first_unstable(self, durations: Sequence[int]) -> int | None:
-        """Return the first of some rising durations that is unstable. They run side by side."""
-        new = np.array([ms for ms in durations if self._within[ms] and ms not in self._outcomes])
+        """Return the first of some rising durations that is unstable.
+
+        Every few are run first. Those in between are left out where their two neighbours are
+        stable, and swing so much alike that neither is near the limit.
+        """
+        coarse = sorted({*durations[::_THINNING], *durations[-1:]})
+        loss, doubtful = self._first_of(coarse), []
+        for low, high in pairwise(ms for ms in coarse if loss is None or ms <= loss):
+            peaks = self.outcome(low).peak, self.outcome(high).peak
+            reach = max(peaks) + _STEEPENING * abs(peaks[1] - peaks[0])
+            if high == loss or not reach < self._near:
+                doubtful += [ms for ms in durations if low < ms < high]
+        return loss if (earlier := self._first_of(doubtful)) is None else earlier
+
+    def _first_of(self, durations: Sequence[int]) -> int | None:
+        """Run some rising durations side by side, up to the first that is unstable."""
+        lost = next((ms for ms in durations if self._known_lost(ms)), math.inf)
+        new = np.array([ms for ms in durations if ms < lost and ms not in self._outcomes])
         if new.size:
             left = self.criterion.horizon - self.criterion.start - new / 1000
             flows = self._aftermath(self._during.x[new], left)
             self._outcomes.update(zip(new.tolist(), flows, strict=False))
         return next((ms for ms in durations if not self.stable(ms)), None)
 
+    def _known_lost(self, ms: int) -> bool:
+        return not self._within[ms] or (ms in self._outcomes and not self.stable(ms))
+
     def outcome(self, ms: int) -> Flow:
         """Return the time segment of the run that decides it."""
         if self._within[ms] and ms not in self._outcomes:
-            self.first_unstable([ms])
+            self._first_of([ms])
         return self._outcomes.get(ms, self._during)
 
     def stable(self, ms: int) -> bool:
@@ -143,7 +193,8 @@ class Trial:
                 last[watch.states] - watch.offsets,
                 watch.references,
             )
-        status = ALWAYS_STABLE if loss is None else FOUND if loss else NEVER_STABLE
+        stable = ALWAYS_STABLE if self._faulted else NO_FAULT
+        status = stable if loss is None else FOUND if loss else NEVER_STABLE
         seconds = (loss - 1) / 1000 if loss else None
         return ClearingTime(
             seconds,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridkoop.stability.criterion import separating
+from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import listing
 from gridkoop.system.simulate import Simulation
 
@@ -21,6 +22,12 @@ class Verdict:
     max_separation_deg: float | None
     lost_at_s: float | None = None
     lost_machines: tuple[str, ...] = ()
+
+
+def still_parting(separation: FloatArray, limit: float) -> bool:
+    """Tell whether a run ends at its widest separation, and well on the way up."""
+    earlier = separation[: max(1, int(0.9 * len(separation)))].max()
+    return bool(separation[-1] == separation.max() > earlier + _STILL_RISING * limit)
 
 
 def verdict_of(run: Simulation) -> Verdict | None:
@@ -52,7 +59,6 @@ def verdict_of(run: Simulation) -> Verdict | None:
         )
         return Verdict("unstable", reason, degrees, float(run.t[at]), names)
     reason = f"The {what} stay within {size(largest)} of one another until {run.t[-1]:g} s"
-    earlier = separation[: max(1, int(0.9 * len(separation)))].max()
-    if separation[-1] == largest and largest > earlier + _STILL_RISING * limit:
+    if still_parting(separation, limit):
         return Verdict("undetermined", f"{reason}, and are still parting. Run longer.", degrees)
     return Verdict("stable", f"{reason}.", degrees)

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from gridkoop.assessment.assess import Assessment, assess
+from gridkoop.assessment.criteria import Criteria, Findings
+from gridkoop.assessment.recorded_limits import judged
 from gridkoop.assessment.verdict import STABLE, UNDETERMINED, UNSTABLE
 from gridkoop.recordings.reading import read
 from gridkoop.support.parallel import each
@@ -24,6 +26,7 @@ class Assessed:
     file: str
     result: Assessment | None
     error: str | None = None
+    findings: Findings | None = None
 
 
 def assess_files(
@@ -32,26 +35,40 @@ def assess_files(
     settings: Mapping[str, Any],
     workers: int | None,
     scheduler: str | None,
+    criteria: Criteria | None = None,
+    cleared: float | None = None,
 ) -> list[Assessed]:
-    """Assess each file, and return them worst first."""
-    task = partial(_assess_file, dict(reading), dict(settings), len(files) <= MOST_DRAWN)
+    """Assess each file, by any `criteria` too, and return them worst first."""
+    judge = criteria and partial(judged, criteria=criteria, cleared=cleared)
+    task = partial(_assess_file, dict(reading), dict(settings), judge, len(files) <= MOST_DRAWN)
     workers = 1 if workers is None and len(files) < _LEAST_FOR_PROCESSES else workers
     items = [(str(file), file.absolute()) for file in files]
     done = each("files", task, items, workers, scheduler, processes=True, separable=True)
-    return sorted((assessed for _, assessed in done), key=_rank)
+    return sorted((assessed for _, assessed in done), key=lambda item: (_unmet(item), _rank(item)))
 
 
 def _assess_file(
-    reading: dict[str, Any], settings: dict[str, Any], drawn: bool, item: tuple[str, Path]
+    reading: dict[str, Any],
+    settings: dict[str, Any],
+    judge: Any,
+    drawn: bool,
+    item: tuple[str, Path],
 ) -> Assessed:
     name, path = item
     try:
-        result = replace(assess(read(path, **reading), **settings), file=name)
+        result = replace(assess(recording := read(path, **reading), **settings), file=name)
+        findings = judge and judge(recording, result)
     except Exception as error:  # one file must not cost the others
         return Assessed(name, None, describe(error).replace(str(path), name))
     if not drawn:
         result = replace(result, record=None, signals=None, reconstruction=None, separation=None)
-    return Assessed(name, result)
+    return Assessed(name, result, findings=findings)
+
+
+def _unmet(assessed: Assessed) -> int:
+    if assessed.findings is None:
+        return 3
+    return [False, None, True].index(assessed.findings.passed)
 
 
 def _rank(assessed: Assessed) -> tuple[float, float, float, str]:

@@ -4,11 +4,14 @@ import os
 import re
 import secrets
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 from gridkoop.support.errors import GridkoopError, within_limit
 
 PathLike = str | os.PathLike[str]
+#: Each is told of every file that is about to be read.
+on_reading: list[Callable[[Path], None]] = []
 
 
 def existing_file(path: PathLike, limit_bytes: int) -> Path:
@@ -25,6 +28,8 @@ def existing_file(path: PathLike, limit_bytes: int) -> Path:
     if size == 0:
         raise GridkoopError(f"{file} is empty.")
     within_limit(f"{file} is too large. Its size in bytes", size, limit_bytes)
+    for listener in on_reading:
+        listener(file)
     return file
 
 

@@ -39,6 +39,10 @@ class Disturbable(Variables):
     def contingencies(self) -> list[Fault]:
         """Return the faults that `screen` tries unless it is given others."""
 
+    def bus_title(self, bus: str) -> str:
+        """Return what the case calls a bus besides its number, if anything."""
+        return ""
+
     def severest_bus(self) -> Bus | None:
         """Return where a fault makes a severe swing, or None for a system with no buses."""
         return None

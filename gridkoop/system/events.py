@@ -21,7 +21,8 @@ class Fault:
     Parameters
     ----------
     bus : int or str
-        Where it is; for a model of equations, the name of one of its faults.
+        Where it is; ``"16-17@0.3"`` is on that line, 30 % of the way from bus 16. For a model of
+        equations, the name of one of its faults.
     start, duration : float
         In s.
     trip : str or tuple, optional
@@ -153,7 +154,20 @@ class SetPointStep:
             raise GridkoopError(f"A set point's change must be a number, not {self.change!r}.")
 
 
-Event = Fault | Trip | LoadStep | GeneratorTrip | SetPointStep
+@dataclass(frozen=True)
+class Outage:
+    """A whole "bus" leaves the grid, or a "generator", a "load" or a "shunt" there: one `unit`,
+    or all. Of a load, only the share `lost` of its initial power leaves.
+    """
+
+    kind: str
+    bus: Bus
+    unit: str | None = None
+    lost: float = 1.0
+    start: float = 0.1
+
+
+Event = Fault | Trip | LoadStep | GeneratorTrip | SetPointStep | Outage
 
 
 @dataclass(frozen=True)
