@@ -30,6 +30,7 @@ lowest:
 bench: .venv/installed-dev
 	$(BIN)/pytest -m long
 	$(BIN)/python benchmarks/speed.py
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/devices.py
 	$(BIN)/python benchmarks/plants.py

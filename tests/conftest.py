@@ -74,6 +74,11 @@ def smib(case):
 
 
 @pytest.fixture(scope="session")
+def wscc9(case):
+    return case("wscc9")
+
+
+@pytest.fixture(scope="session")
 def ne39(case):
     return case("ne39")
 

@@ -67,7 +67,7 @@ class Checker:
             "violations": found.violations,
             "max_separation_deg": max([math.degrees(run.separation.max()), *lost]),
             "damping_pct": damping,
-            "reason": " ".join([*found.open_points, *remarks]),
+            "reason": " ".join([*found.open_points, *found.notes, *remarks]),
         }
 
     def _sampled(self, run: Run, contingency: Contingency, found: Findings) -> Row:

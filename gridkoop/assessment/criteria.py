@@ -151,13 +151,14 @@ class Findings:
         entry = {"criterion": criterion, "where": where, "name": ""}
         self.violations.append(entry | {"value": float(value), "limit": limit, "unit": unit} | more)
 
-    def judge_damping(self, modes: Any, least: float) -> float | None:
-        """Judge the modes that `assess` found, and return the lowest damping."""
-        strong = modes[(modes.kind != "forced") & (modes.energy_pct >= _LEAST_ENERGY_PCT)]
-        for mode in strong[strong.damping_pct < least].itertuples():
-            where = max(mode.shape, key=lambda name: abs(mode.shape[name]))
-            self.add(DAMPING, where, mode.damping_pct, least, "%", frequency_hz=mode.frequency_hz)
-        return float(strong.damping_pct.min()) if len(strong) else None
+    def judge_damping(self, modes: Sequence[Mapping[str, Any]], least: float) -> float | None:
+        """Judge modes, each with its shape by name, and return the lowest damping."""
+        strong = [mode for mode in modes if mode["energy_pct"] >= _LEAST_ENERGY_PCT]
+        for mode in sorted(strong, key=lambda own: own["damping_pct"]):
+            if (damping := mode["damping_pct"]) < least:
+                where = max(mode["shape"].items(), key=lambda item: abs(item[1]))[0]
+                self.add(DAMPING, where, damping, least, "%", frequency_hz=mode["frequency_hz"])
+        return min((mode["damping_pct"] for mode in strong), default=None)
 
     def judge_limit(
         self, limit: Limit, t: FloatArray, x: FloatArray, initial: FloatArray, names: Sequence[str]

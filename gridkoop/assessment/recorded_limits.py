@@ -35,7 +35,8 @@ def judged(
     elif result.verdict == UNDETERMINED:
         found.open_points.append(result.reason)
     least = criteria.min_damping_pct
-    if least is not None and found.judge_damping(result.modes, least) is None:
+    natural = result.modes[result.modes.kind != "forced"].to_dict("records")
+    if least is not None and found.judge_damping(natural, least) is None:
         found.open_points.append("No mode was identified, so the damping is not known.")
     if criteria.limit and cleared is None:
         cleared = _clearing(data, result)
@@ -61,7 +62,7 @@ def _columns(data: Recording, kind: str) -> list[int]:
 
 def _bridged(data: Recording, column: int) -> FloatArray:
     known = np.isfinite(data.x[:, column])
-    return np.interp(data.t, data.t[known], data.x[known, column])
+    return np.asarray(np.interp(data.t, data.t[known], data.x[known, column]))
 
 
 def _clearing(data: Recording, result: Assessment) -> float:
@@ -117,7 +118,7 @@ def _signals(data: Recording, limit: Limit, found: Findings) -> tuple[list[str],
 
 
 def _in_hz(x: FloatArray, unit: str, nominal: float) -> FloatArray | None:
-    """Return a frequency or its deviation in Hz; None if its unit or its nominal value is another."""
+    """Return a frequency or its deviation in Hz, unless its unit or its base is unclear."""
     size = {"Hz": 1.0, "mHz": 1e-3, "pu": nominal}.get(unit)
     if size is None and abs(x[0]) > 0.5:  # only a deviation needs its unit stated
         size = nominal if x[0] < 2 else 1.0

@@ -1,29 +1,30 @@
 """One contingency, simulated once and judged against the criteria."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from gridkoop.assessment.assess import assess
 from gridkoop.assessment.criteria import SYNCHRONISM, Criteria, Findings, Limit
+from gridkoop.assessment.ringdown.pencil import modes_of
 from gridkoop.compiled.flow import WHY_FAILED, integrate
 from gridkoop.grid.model import GridModel
 from gridkoop.stability.contingency import Contingency, StagedFault
 from gridkoop.stability.criterion import separating
 from gridkoop.stability.verdict import still_parting
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.support.errors import GridkoopError, GridkoopWarning, listing, within_limit
-from gridkoop.system.trajectory import MAX_NUMBERS, Trajectory
+from gridkoop.support.errors import GridkoopError, listing, within_limit
+from gridkoop.system.trajectory import MAX_NUMBERS
 
 START = 0.1  # s: when the event begins
 _STEP = 1 / 60  # s between samples
 _VOLTAGE_TOLERANCE = 1e-8
 _MOST_MACHINES = 12  # those that swing most give the modes
+_SETTLING = 0.2  # the first part of the time after clearing, in which limits act, gives no modes
 _LEAST_SWING = math.radians(0.5)  # a swing that is left at the end, and needs no damping
+_RESONANT = 1.5  # pu
 _LEAST_VOLTAGE = 0.3  # pu: below it a bus has no frequency to speak of
 
 
@@ -151,9 +152,21 @@ class Run:
             if criteria.min_damping_pct is not None:
                 damping = self._damping(found, criteria.min_damping_pct)
             self._limits(found, criteria.limit)
+        found.notes += self._resonance() if found.violations and self.fault.bus else []
         for violation in found.violations:
             violation["name"] = self._name_of(violation)
         return found, damping
+
+    def _resonance(self) -> list[str]:
+        first = self.stages[1]
+        if (
+            highest := np.abs(Stage(first.model, first.t[:1], first.x[:1]).voltages).max()
+        ) < _RESONANT:
+            return []
+        return [
+            f"The fault raises a voltage to {highest:.1f} pu. It resonates with a series "
+            "capacitor, which its protection would bypass."
+        ]
 
     def _limits(self, found: Findings, limits: list[Limit]) -> None:
         last, flow = self.stages[-1], self.before.grid.flow
@@ -176,13 +189,14 @@ class Run:
         swings = np.ptp(angles, axis=0)
         if not swings.max(initial=0) > _LEAST_SWING:
             return None
-        chosen = np.argsort(-swings)[:_MOST_MACHINES]
-        record = Trajectory(t, angles[:, chosen], [f"relative delta_{k} (rad)" for k in chosen])
-        with warnings.catch_warnings(action="ignore", category=GridkoopWarning):
-            modes = assess(record, (t[0], t[-1])).modes
-        machines = dict(zip(record.names, (names[k] for k in chosen), strict=True))
-        shapes = [{machines[name]: z for name, z in shape.items()} for shape in modes["shape"]]
-        damping = found.judge_damping(modes.assign(shape=shapes), least)
+        chosen, settled = (
+            np.argsort(-swings)[:_MOST_MACHINES],
+            t >= t[0] + _SETTLING * (t[-1] - t[0]),
+        )
+        modes = modes_of(t[settled], angles[settled][:, chosen]) if settled.sum() > 2 else []
+        for mode in modes:
+            mode["shape"] = dict(zip((names[k] for k in chosen), mode["shape"], strict=True))
+        damping = found.judge_damping(modes, least)
         if damping is None and _left_swinging(t, angles):
             found.open_points.append("No mode could be identified in the swings that are left.")
         return damping

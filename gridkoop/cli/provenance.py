@@ -12,6 +12,7 @@ from typing import Any
 from gridkoop import __version__
 from gridkoop.report.document import Document, Table
 from gridkoop.support import files
+from gridkoop.support.errors import GridkoopError
 from gridkoop.support.registry import registry
 
 _MOST_SHOWN = 12  # with more input files than this, they are listed at the end of the page
@@ -54,7 +55,7 @@ def _digests() -> Iterator[tuple[str, str]]:
     ):
         bundled = any(part.startswith("gridkoop_") for part in path.parts[-4:-1])
         if not (bundled or path.suffix == ".jsonl" or any(map(path.is_relative_to, own))):
-            with suppress(OSError), path.open("rb") as stream:
+            with suppress(GridkoopError), files.existing_file(path, 2**62).open("rb") as stream:
                 yield (
                     files.relative_path(path, "."),
                     hashlib.file_digest(stream, "sha256").hexdigest(),

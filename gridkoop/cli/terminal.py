@@ -1,6 +1,5 @@
 """Where results and messages go."""
 
-import os
 import re
 import shutil
 import sys
@@ -37,7 +36,7 @@ def checked_outputs(
 ) -> list[Path]:
     """Refuse, before any work, an output that could not be written or would replace an input."""
     read = [Path(str(path)) for path in inputs if path is not None]
-    note_inputs(path for path in read if os.path.isfile(path))
+    note_inputs(read)
     for path in paths or ():
         if formats is not None and path.suffix.lower() not in formats:
             raise GridkoopError(

@@ -143,17 +143,20 @@ class Network:
         count, size = len(ports.nodes), len(self._free)
         forward, backward, out = count + 1, count + 1 + size, count + 1 + 2 * size
         drive, pivots, every = self._drive, factors.U.diagonal(), np.argsort(order)
-        lower = sparse.tril(factors.L, -1, "csc").tocoo()
-        upper = sparse.triu(sparse.diags_array(1 / pivots) @ factors.U, 1, "csc").tocoo()
+        lower, upper = _off_diagonal(factors.L), _off_diagonal(factors.U)
         parts = [
             (
                 forward + factors.perm_r[drive.row],
                 np.append(every, count)[drive.col],
                 drive.data * np.append(scale[0], 1)[drive.col],
             ),
-            (forward + lower.row, forward + lower.col, -lower.data),
+            (forward + lower[0], forward + lower[1], -lower[2]),
             (backward + np.arange(size), forward + np.arange(size), 1 / pivots),
-            (backward + upper.row[::-1], backward + upper.col[::-1], -upper.data[::-1]),
+            (
+                backward + upper[0][::-1],
+                backward + upper[1][::-1],
+                -(upper[2] / pivots[upper[0]])[::-1],
+            ),
             (out + every, backward + factors.perm_c[ports.nodes], ports.gain * scale[1]),
             (out + every, every, ports.direct * scale[0] * scale[1]),
         ]
@@ -173,3 +176,10 @@ class Network:
             currents = self._drive @ np.vstack([part.T, np.ones(len(part))])
             out[first : first + 256] = factors.solve(currents)[nodes].T
         return out
+
+
+def _off_diagonal(factor: Any) -> tuple[IntArray, IntArray, ComplexArray]:
+    """Return the rows, the columns and the values of a triangle's entries, column by column."""
+    columns = np.repeat(np.arange(factor.shape[1]), np.diff(factor.indptr))
+    kept = factor.indices != columns
+    return factor.indices[kept], columns[kept], factor.data[kept]

@@ -83,8 +83,8 @@ def _judged(ranked: Sequence[Assessed]) -> list[Block]:
     counts = Counter(own["passed"] for _, own in found)
     head = "Not passed" if counts[False] else "Not shown to pass" if counts[None] else "Passed"
     verdict = (
-        f"{head}. Of {len(found)} recording(s), {counts[False]} violate a criterion, {counts[None]} "
-        f"are undetermined, and {counts[True]} pass."
+        f"{head}. Of {len(found)} recording(s), {counts[False]} violate a criterion, "
+        f"{counts[None]} are undetermined, and {counts[True]} pass."
     )
     rows = [
         [
@@ -102,7 +102,7 @@ def _judged(ranked: Sequence[Assessed]) -> list[Block]:
         for note in item.findings.notes
     )
     return [
-        Text(verdict, "verdict"),
+        Text(verdict),
         Table("Against the criteria", ["file", "result", "findings"], rows),
         *[Table("Violations", ["file", *VIOLATION_HEADERS], violations, False)] * bool(violations),
         *notes(said, brief=len(ranked) == 1),

@@ -1,14 +1,18 @@
 """The report of `gridkoop benchmark`."""
 
+import math
+from collections import Counter
 from functools import partial
 from typing import Any
 
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.studies.benchmark import TASKS, VERSION, Row
+from gridkoop.support.errors import listing
 
 _KEYS = "task noisy dictionary estimator observables error seconds chosen remark".split()  # noqa: SIM905
 _HEADERS = ["dictionary", "estimator", "observables", "error", "fit, s", "remark"]
+
 _METHOD = (
     "Each method is fitted to mild runs. Its options and estimator are chosen on other runs, and "
     "it then predicts severe ones for 2 s. The error is relative: predicting no motion scores 1."
@@ -16,7 +20,14 @@ _METHOD = (
 
 
 def benchmark_document(rows: list[Row]) -> Document:
-    blocks: list[Block] = [Text(_METHOD)]
+    scored = (row for row in rows if row.error is not None and math.isfinite(row.error))
+    best = {(row.task, row.noisy): row for row in sorted(scored, key=lambda row: -(row.error or 0))}
+    wins = Counter(row.dictionary for row in best.values()).most_common()
+    verdict = listing(f"{name} in {count}" for name, count in wins) or "none"
+    blocks: list[Block] = [
+        Text(f"The least error of {len(best)} comparisons: {verdict}."),
+        Text(_METHOD),
+    ]
     for name, task in TASKS.items():
         own = [row for row in rows if row.task == name]
         for noisy in (False, True):

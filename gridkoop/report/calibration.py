@@ -47,6 +47,10 @@ def calibration_document(case: str, result: Calibration, offers: bool = True) ->
         rows = [[*row, origin] for row, origin in zip(rows, table.determined_by, strict=True)]
         blocks += [*_summary(result.fits), *_corrections(corrected, offered, offers)]
         blocks += _pictures(result)
+    else:
+        blocks.append(
+            Text(f"{len(table)} parameters were estimated; {len(result.warnings)} warning(s).")
+        )
     blocks += [
         Table("Estimates, on the base of the case's own values", headers, rows),
         *notes(result.model.notes),

@@ -16,7 +16,7 @@ from gridkoop.stability.batch import FAILED, ISLANDS
 from gridkoop.stability.contingency import Contingency
 from gridkoop.support.errors import GridkoopError, listing
 
-_MOST_DRAWN, _MOST_PRINTED, _MOST_VIOLATIONS = 3, 30, 20_000
+_LEAST_DRAWN, _MOST_DRAWN, _MOST_PRINTED, _MOST_VIOLATIONS = 3, 6, 30, 20_000
 VIOLATION_HEADERS = ["criterion", "bus or machine", "bus name", "value", "limit", "detail"]
 _COUNTED = {
     VIOLATED: "violate a criterion",
@@ -45,10 +45,11 @@ def violation_cells(v: Violation) -> list[str]:
 def worst_of_each(violations: Sequence[Violation]) -> str:
     """Return each criterion that is broken, at its worst place."""
     first = {v["criterion"]: violation_cells(v) for v in reversed(violations)}
-    return "; ".join(
-        f"{criterion}{f' at {where}' * bool(where)}{f' ({name})' * bool(name)}: {value}, limit {limit}"
-        for criterion, where, name, value, limit, _ in reversed(first.values())
-    )
+    texts = []
+    for criterion, where, name, value, limit, _ in reversed(first.values()):
+        place = f" at {where}" * bool(where) + f" ({name})" * bool(name)
+        texts.append(f"{criterion}{place}: {value}, limit {limit}")
+    return "; ".join(texts)
 
 
 def _verdict(table: Any) -> str:
@@ -62,7 +63,9 @@ def _verdict(table: Any) -> str:
         head = "Not passed" if VIOLATED in counts else "Not shown to pass"
         text = f"{head}. Of {len(table):,} contingencies, {listing(each)}."
     if "uncertain" in table:
-        text += f" The uncertainty of the parameters leaves {table.uncertain.eq(True).sum()} verdicts in doubt."
+        text += (
+            f" {table.uncertain.eq(True).sum()} verdict(s) are uncertain, as the parameters are."
+        )
     return text
 
 
@@ -88,9 +91,11 @@ def check_document(table: Any, listed: Sequence[Contingency], checker: Checker) 
         for r in table.itertuples()
     ]
     violations = [[r.name, *violation_cells(v)] for r in table.itertuples() for v in r.violations]
-    blocks: list[Block] = [Text(_verdict(table), "verdict")]
+    blocks: list[Block] = [Text(_verdict(table))]
     blocks += notes(table.attrs["warnings"], "warning", brief=False)
-    blocks += [Text(f"Criterion: {text}.") for text in table.attrs["criteria"]]
+    blocks.append(
+        Table("Criteria", ["what must hold"], [[text] for text in table.attrs["criteria"]])
+    )
     blocks.append(Table("Worst first", headers, rows, printed=_MOST_PRINTED))
     if violations:
         title = f"Violations, at up to {MOST_LISTED} places for each criterion"
@@ -98,18 +103,24 @@ def check_document(table: Any, listed: Sequence[Contingency], checker: Checker) 
         blocks.append(
             Table(title, ["contingency", *VIOLATION_HEADERS], violations[:_MOST_VIOLATIONS], False)
         )
-    ran = np.flatnonzero(table.max_separation_deg.notna())[:_MOST_DRAWN].tolist()
+    # The worst for each criterion, and then the worst of the rest.
+    worst = {v["criterion"]: k for k in table.index[::-1] for v in table.violations[k]}
+    others = np.flatnonzero(table.max_separation_deg.notna())[
+        : max(_LEAST_DRAWN - len(worst), 0) + 1
+    ].tolist()
+    ran = sorted({*worst.values(), *others})[:_MOST_DRAWN]
     panels = 2 + any(limit.quantity == "frequency" for limit in checker.criteria.limit)
     blocks += [
         Picture(
-            f"{listed[k].title}: {table.status[k]}. Dashed lines are limits, from when they apply.",
+            f"{listed[k].title}: {worst_of_each(table.violations[k]) or table.status[k]}. "
+            "Red lines are limits, and are dashed where they apply.",
             partial(_curves, checker, listed[k]),
             (9, 0.4 + 2.1 * panels),
         )
         for k in ran
     ]
     said = [
-        f"Each event is at 0.1 s, and each run ends at {checker.horizon:g} s or where it loses synchronism."
+        f"Each event is at 0.1 s. A run ends at {checker.horizon:g} s, or where it is out of step."
     ]
     said += [
         f"{n} rows were taken from the journal of an earlier run."
@@ -135,14 +146,15 @@ def _curves(checker: Checker, contingency: Contingency, figure: Any) -> None:
 
 
 def _swings(axes: Any, run: Run, criteria: Criteria) -> None:
-    """Each angle is drawn from the one that lags most, so that the highest is the separation."""
-    references, names = run.after.watch.references, run.after.watched_names
+    references, angles = run.after.watch.references, run.angles
     angles = np.degrees(
-        run.angles - run.angles.min(axis=1, initial=min(references, default=np.inf))[:, None]
+        angles - (references[0] if references else np.median(angles, axis=1)[:, None])
     )
-    drawing.lines(axes, run.t, angles, names, np.argsort(-angles.max(axis=0)).tolist())
+    order = np.argsort(-np.ptp(angles, axis=0)).tolist()
+    drawing.leading(axes, run.t, angles, run.after.watched_names, order)
+    axes.plot(run.t, np.degrees(run.separation), "k", linewidth=1.8, label="separation")
     axes.axhline(criteria.limit_deg, color=drawing.RED, linestyle="--", linewidth=1)
-    axes.set(ylabel="angle ahead of\nthe last machine, °", ylim=(0, 1.1 * criteria.limit_deg))
+    axes.set_ylabel(f"rotor angle from the\n{'infinite bus' if references else 'median'}, °")
     drawing.side_legend(axes, "machine")
 
 
@@ -156,22 +168,25 @@ def _buses(axes: Any, run: Run, quantity: str, limits: Sequence[Limit]) -> None:
     values = np.vstack([stage.values(quantity, nodes) for stage in run.stages])
     later = values[run.t > run.cleared] if run.t[-1] > run.cleared else values
     order = np.argsort(-np.abs(later - values[0]).max(axis=0)).tolist()
-    drawing.lines(
+    drawing.leading(
         axes, run.t, values, [f"{bus} {run.after.bus_title(bus)}" for bus in buses], order
     )
-    for limit in limits if order else ():
+    for k, limit in enumerate(limits if order else ()):
         level = limit.level * (values[0, order[0]] if limit.relative else 1)
-        span = [run.cleared + limit.from_s, max(run.t[-1], run.cleared + limit.from_s)]
-        axes.plot(span, [level] * 2, color=drawing.RED, linestyle="--", linewidth=1)
+        axes.axhline(level, color=drawing.RED, linewidth=0.4)
+        if (start := run.cleared + limit.from_s) < run.t[-1]:
+            axes.plot([start, run.t[-1]], [level] * 2, "--", color=drawing.RED, linewidth=1.3)
         text = drawing.short(limit.title, 40) + f", {limit.longest_s:g} s" * bool(limit.longest_s)
+        place = run.t[-1] * (1 - 0.25 * (k % 4)), level
         axes.annotate(
-            text,
-            (span[1], level),
-            (0, 2),
-            textcoords="offset points",
-            ha="right",
-            color=drawing.RED,
-            fontsize=7,
+            text, place, (0, 2), textcoords="offset points", ha="right", color=drawing.RED, size=7
         )
     axes.set_ylabel("voltage, pu" if quantity == "voltage" else "frequency, Hz")
     drawing.side_legend(axes, "bus")
+    if quantity == "frequency" and order:  # the frequency of a bus near the fault means little
+        span = [
+            *np.quantile(later, [0.002, 0.998]),
+            *(own.level for own in limits if not own.relative),
+        ]
+        margin = 0.15 * np.ptp(span) + 0.01
+        axes.set_ylim(min(span) - margin, max(span) + margin)

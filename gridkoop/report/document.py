@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 @dataclass(frozen=True)
 class Text:
-    """A "verdict", "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
+    """A "text", "heading", "note" or "warning". The terminal shows it if it is `brief`."""
 
     form: ClassVar[str] = "text"
     text: str

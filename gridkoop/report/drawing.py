@@ -11,6 +11,7 @@ from gridkoop.support.arrays import ComplexArray, FloatArray
 
 MOST_LINES = 10
 _MOST_NAMED, _MOST_GREY = 6, 300
+DEGREES = 180 / math.pi
 BLUE, ORANGE, RED, GREY = "#1f5fa8", "#d9730d", "#b3261e", "#8a919c"
 
 
@@ -51,7 +52,9 @@ def side_legend(axes: Any, title: str | None = None) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), title=title, title_fontsize=8)
 
 
-def lines(axes: Any, t: FloatArray, x: FloatArray, names: Sequence[str], order: list[int]) -> None:
+def leading(
+    axes: Any, t: FloatArray, x: FloatArray, names: Sequence[str], order: list[int]
+) -> None:
     """Draw the first few columns in `order` in colour, and many of the rest in grey."""
     if grey := order[_MOST_NAMED:][:_MOST_GREY]:
         axes.plot(t, x[:, grey], color="#d0d0d0", linewidth=0.5)
@@ -143,6 +146,13 @@ def compass_size(count: int) -> tuple[float, float]:
     return (min(9.0, 2.2 + 2.1 * count), 2.4)
 
 
+def in_degrees(quantity: str) -> tuple[str, float]:
+    """Return a quantity's label and its factor. Pages show angles in degrees."""
+    if quantity.endswith(", rad"):
+        return quantity.removesuffix("rad") + "°", DEGREES
+    return quantity, 1.0
+
+
 def bands(
     figure: Any,
     t: FloatArray,
@@ -153,20 +163,22 @@ def bands(
 ) -> list[Any]:
     """Draw one panel for each group of states, each state with its band if there are `limits`."""
     panels = list(figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0])
-    for axes, (label, members) in zip(panels, groups.items(), strict=True):
+    for axes, (quantity, members) in zip(panels, groups.items(), strict=True):
+        label, scale = in_degrees(quantity)
         order = [members[k] for k in ranked(x[:, members])]
         shown, grey = sorted(order[:MOST_LINES]), order[MOST_LINES:][:_MOST_GREY]
         if grey:
-            axes.plot(t, x[:, grey], color="#d0d0d0", linewidth=0.5)
+            axes.plot(t, scale * x[:, grey], color="#d0d0d0", linewidth=0.5)
             rest = part_of(len(grey), len(order) - MOST_LINES) or len(grey)
             axes.lines[-1].set_label(f"{rest} others")
-        lines = [axes.plot(t, x[:, k], label=short(names[k]))[0] for k in shown]
+        lines = [axes.plot(t, scale * x[:, k], label=short(names[k]))[0] for k in shown]
         low, high = axes.get_ylim()
         margin = 0.15 * (high - low) * (limits is not None)
         for k, line in zip(shown, lines, strict=True):
             if limits is not None:
                 lower, upper = (
-                    limit[:, k].clip(low - 2 * margin, high + 2 * margin) for limit in limits
+                    (scale * limit[:, k]).clip(low - 2 * margin, high + 2 * margin)
+                    for limit in limits
                 )
                 axes.fill_between(t, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
         axes.set(ylabel=label, ylim=(low - margin, high + margin))

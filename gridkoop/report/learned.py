@@ -54,11 +54,22 @@ def ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
     }
     columns |= {} if std is None else {"median std": np.median(std, axis=0)}
     shown = range(len(run.names)) if len(run.names) <= _MOST_ROWS else _leading(run)
-    rows = [[run.names[k], *(number(values[k]) for values in columns.values())] for k in shown]
+    scales = _scales(run)
+    rows = [
+        [
+            run.names[k] + ", °" * (scales[k] > 1),
+            *(number(scales[k] * own[k]) for own in columns.values()),
+        ]
+        for k in shown
+    ]
     title = f"{run.t[0]:g} to {run.t[last]:g} s"
     if len(rows) < len(run.names):
         title += f" ({len(rows)} of {len(run.names)} signals: of each kind, those that move most)"
     return Table(title, ["state", *columns], rows)
+
+
+def _scales(run: Trajectory) -> list[float]:
+    return [drawing.in_degrees(quantity)[1] for quantity in run.quantities()]
 
 
 def _leading(run: Trajectory) -> list[int]:
@@ -95,8 +106,8 @@ def simulation_document(run: Simulation, space: StateSpace, disturbance: str) ->
     limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
     bands = {"lower": run.lower, "upper": run.upper} if limits else {}
     blocks = [
-        Text(f"Simulated {disturbance}."),
         *verdict_text(verdict),
+        Text(f"Simulated {disturbance}."),
         _curves(
             run, space, limits, "The simulated states" + (", with their band." if limits else ".")
         ),
@@ -157,7 +168,13 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
 def prediction_document(run: Prediction, space: StateSpace, level: float | None) -> Document:
     limits = None if run.lower is None or run.upper is None else (run.lower, run.upper)
     caption = "The predicted states" + (f", with {100 * level:g} % bands." if level else ".")
+    verdict = f"The prediction runs to {run.t[-1]:g} s"
+    if run.diverged_at is not None:
+        verdict = f"The prediction diverges at {run.diverged_at:g} s"
     blocks = [
+        Text(
+            f"{verdict}, with {len(run.warnings) or 'no'} warning{'s' * (len(run.warnings) != 1)}."
+        ),
         *notes(run.warnings, "warning", brief=False),
         _curves(run, space, limits, caption),
         ranges(run),
@@ -222,9 +239,9 @@ def estimate_document(
 def _certainty(run: Estimate, rejected: Any, figure: Any) -> None:
     widths, marks = figure.subplots(2, sharex=True)
     for k in np.unique(np.linspace(0, len(run.names) - 1, drawing.MOST_LINES).astype(int)):
-        widths.plot(
-            run.t, np.log10(1.96 * run.std[:, k].clip(1e-12)), label=drawing.short(run.names[k])
-        )
+        scale = _scales(run)[k]
+        label = drawing.short(run.names[k]) + ", °" * (scale > 1)
+        widths.plot(run.t, np.log10(1.96 * scale * run.std[:, k].clip(1e-12)), label=label)
     drawing.decades(widths.yaxis)
     drawing.side_legend(widths, drawing.part_of(len(widths.lines), len(run.names)))
     names = list(run.weights.names)

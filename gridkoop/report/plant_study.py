@@ -1,5 +1,6 @@
 """The report of a study plant by plant."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.report.study import mode_table
+from gridkoop.report.study import best_of, mode_table
 from gridkoop.studies.plants import ERRORS, NAME, Contender, PlantStudy
 from gridkoop.support.errors import listing
 
@@ -16,13 +17,12 @@ from gridkoop.support.errors import listing
 def plant_study_document(study: PlantStudy) -> Document:
     rows = [_row(contender) for contender in (*study.in_network, *study.driven)]
     blocks: list[Block] = [
+        Text(best_of(rows[: len(study.in_network)], angles=True)),
         Text(
             f"Each plant was learned alone from {len(study.training)} mild runs of "
             f"{study.training[0].t[-1]:g} s, given a case whose parameters, but for its limits and "
-            "loads, "
-            "are all "
-            f"{ERRORS[0]:.0%} to {ERRORS[1]:.0%} wrong. Predicting {study.disturbance}, with no "
-            "measurements."
+            f"loads, are all {ERRORS[0]:.0%} to {ERRORS[1]:.0%} wrong. Predicting "
+            f"{study.disturbance}, with no measurements."
         ),
         Picture(
             "Swing curves: the truth in colour, the prediction dashed.",
@@ -70,15 +70,13 @@ def _table(title: str, rows: list[dict[str, Any]]) -> Table:
             row["dictionary"],
             number(row["observables"], ",.0f"),
             row["estimator"],
-            number(row["max_error"], ".3g")
+            number(math.degrees(row["max_error"]), ".3g")
             if row["diverged_at_s"] is None
             else f"diverged at {row['diverged_at_s']:.3g} s",
         ]
         for row in rows
     ]
-    return Table(
-        title, ["dictionary", "observables", "estimator", "largest angle error, rad"], cells
-    )
+    return Table(title, ["dictionary", "observables", "estimator", "largest angle error, °"], cells)
 
 
 def swing_curves(study: PlantStudy, figure: Any) -> None:
@@ -88,10 +86,11 @@ def swing_curves(study: PlantStudy, figure: Any) -> None:
         [space.names[k] for k in space.angles],
     )
     for axes, run, contender in zip(panels, runs, study.in_network, strict=True):
-        solid, dashed = (space.relative(r.x)[:, space.angles] for r in (truth, run))
+        solid, dashed = (np.degrees(space.relative(r.x)[:, space.angles]) for r in (truth, run))
         drawing.overlay(axes, truth.t, solid, dashed, names)
-        axes.set_title(f"{contender.dictionary}: error {number(contender.errors.max(), '.2g')} rad")
-    panels[0].set_ylabel("rotor angle less the mean, rad" if space.floating else "angle, rad")
+        error = number(math.degrees(contender.errors.max()), ".3g")
+        axes.set_title(f"{contender.dictionary}: error {error}°")
+    panels[0].set_ylabel("rotor angle less the mean, °" if space.floating else "angle, °")
     drawing.side_legend(panels[-1])
 
 
@@ -102,11 +101,11 @@ def _errors(study: PlantStudy, figure: Any) -> None:
         style, colour = "-" if c in study.in_network else ":", f"C{names.index(c.dictionary)}"
         axes.plot(
             c.t[1:],
-            np.log10(c.errors[1:].clip(1e-9)),
+            np.log10(np.degrees(c.errors[1:]).clip(1e-7)),
             style,
             color=colour,
             label=f"{drawing.short(c.dictionary)}, {c.method}",
         )
     drawing.decades(axes.yaxis)
-    axes.set(xlabel="time, s", ylabel="largest angle error, rad")
+    axes.set(xlabel="time, s", ylabel="largest angle error, °")
     drawing.side_legend(axes)

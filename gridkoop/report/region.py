@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from gridkoop.report import drawing
 from gridkoop.report.document import Document, Picture, Text, notes
 from gridkoop.stability.region import Region
@@ -39,18 +41,21 @@ def region_document(case: str, regions: dict[str, Region], stated: tuple[str, ..
 
 def _regions(regions: dict[str, Region], figure: Any) -> None:
     true = next(iter(regions.values()))
+    angular = [state.startswith("delta") for state in true.states]
+    x, y = (
+        np.degrees(own) if angle else own
+        for own, angle in zip((true.x, true.y), angular, strict=True)
+    )
     for axes, (name, region) in zip(
         figure.subplots(1, len(regions), sharey=True, squeeze=False)[0],
         regions.items(),
         strict=True,
     ):
-        axes.contourf(
-            region.x, region.y, region.inside, [0.5, 1.5], colors=[drawing.BLUE], alpha=0.35
-        )
-        axes.contour(true.x, true.y, true.inside, [0.5], colors="k", linestyles="--", linewidths=1)
+        axes.contourf(x, y, region.inside, [0.5, 1.5], colors=[drawing.BLUE], alpha=0.35)
+        axes.contour(x, y, true.inside, [0.5], colors="k", linestyles="--", linewidths=1)
         axes.plot(0, 0, "ko", markersize=4)
         axes.set(
             title=name,
-            xlabel=f"Δ{drawing.short(region.states[0])}",
-            ylabel=f"Δ{drawing.short(region.states[1])}",
+            xlabel=f"Δ{drawing.short(region.states[0])}" + ", °" * angular[0],
+            ylabel=f"Δ{drawing.short(region.states[1])}" + ", °" * angular[1],
         )

@@ -18,11 +18,8 @@ def clearing_document(model: Model, bus: str, trip: str | None, result: Clearing
     case, title = model.name, model.bus_title(bus)
     milliseconds = None if result.seconds is None else round(1000 * result.seconds)
     answer = result.describe()
-    blocks: list[Block] = [
-        Text(
-            f"Fault at {bus}{f' ({title})' * bool(title)}{f', opening {trip}' if trip else ''}: {answer}"
-        )
-    ]
+    place = f"{bus}" + f" ({title})" * bool(title) + f", opening {trip}" * bool(trip)
+    blocks: list[Block] = [Text(f"Fault at {place}: {answer}")]
     if result.machines:
         blocks.append(Text(f"Separating first: {listing(result.machines)}"))
     blocks += notes([f"Stable means that {result.criterion}.", *result.notes]) + notes(

@@ -21,6 +21,7 @@ def study_document(study: Study) -> Document:
     shown = min(len(study.modes), _MOST_MODES)
     rows = [_row(outcome, bool(study.space.angles.size)) for outcome in study.outcomes]
     blocks: list[Block] = [
+        Text(best_of(rows, bool(study.space.angles.size))),
         Text(
             f"Trained on {len(study.training)} mild runs of {run.t[-1]:g} s. Predicting "
             f"{study.truth.t[-1]:g} s "
@@ -72,6 +73,21 @@ def study_document(study: Study) -> Document:
     return Document(f"Koopman study of {model.name}", blocks, data, pd.DataFrame(rows))
 
 
+def best_of(rows: list[dict[str, Any]], angles: bool) -> str:
+    """Return the verdict of a study: which prediction comes closest."""
+    if not (finite := [row for row in rows if row["max_error"] is not None]):
+        return "Every prediction diverges."
+    best = min(finite, key=lambda row: row["max_error"])
+    error = f"{_scale(angles) * best['max_error']:.3g}{'°' * angles}"
+    return (
+        f"The closest prediction is that of {best['dictionary']}, with a largest error of {error}."
+    )
+
+
+def _scale(angles: object) -> float:
+    return drawing.DEGREES if angles else 1.0
+
+
 def mode_table(modes: Any, dictionary: str) -> Table:
     title = f"Modes learned with {dictionary}, beside the linearised ones"
     if len(modes) > _MOST_MODES:
@@ -92,10 +108,14 @@ def _prediction_table(rows: list[dict[str, Any]], angles: bool) -> Table:
     names, cells = ["dictionary", "observables", "estimator", "method"], []
     for row in rows:
         at = row["diverged_at_s"]
-        error = number(row["max_error"], ".3g") if at is None else f"diverged at {at:.3g} s"
+        error = (
+            number(_scale(angles) * row["max_error"], ".3g")
+            if at is None
+            else f"diverged at {at:.3g} s"
+        )
         diagnosis = number(row["condition"], ".1e"), number(row["spectral_radius"], ".4f")
         cells.append([*(str(row[name]) for name in names), error, *diagnosis])
-    what = "largest angle error, rad" if angles else "largest error"
+    what = "largest angle error, °" if angles else "largest error"
     headers = [*names, what, "condition", "spectral radius"]
     return Table("Predictions against the simulator", headers, cells)
 
@@ -135,7 +155,7 @@ def swing_curves(study: Study, figure: Any) -> None:
     panels = figure.subplots(1, len(chosen), sharey=True, squeeze=False)[0]
 
     def shown(x: FloatArray) -> FloatArray:
-        return space.relative(x)[:, states]
+        return _scale(space.angles.size) * space.relative(x)[:, states]
 
     for axes, outcome in zip(panels, chosen, strict=True):
         drawing.overlay(
@@ -148,14 +168,15 @@ def swing_curves(study: Study, figure: Any) -> None:
         error = (
             "diverged"
             if outcome.max_error is None
-            else f"error {outcome.max_error:.2g}{' rad' * bool(space.angles.size)}"
+            else f"error {_scale(space.angles.size) * outcome.max_error:.3g}"
+            + "°" * bool(space.angles.size)
         )
         axes.set_title(
             f"{'best other: ' * (outcome is not first)}{drawing.short(outcome.dictionary)}, "
             f"{outcome.method}: {error}"
         )
     panels[0].set_ylabel(
-        ("rotor angle less the mean, rad" if space.floating else "angle, rad")
+        ("rotor angle less the mean, °" if space.floating else "angle, °")
         if space.angles.size
         else "state"
     )
@@ -169,7 +190,7 @@ def _errors(study: Study, figure: Any) -> None:
         label = f"{drawing.short(outcome.dictionary)}, {outcome.method}"
         axes.plot(
             study.truth.t[1:],
-            np.log10(outcome.errors[1:].clip(1e-12)),
+            np.log10(_scale(study.space.angles.size) * outcome.errors[1:].clip(1e-12)),
             style,
             color=f"C{names.index(outcome.dictionary)}",
             label=label,
@@ -177,7 +198,7 @@ def _errors(study: Study, figure: Any) -> None:
     drawing.decades(axes.yaxis)
     axes.set(
         xlabel="time after the disturbance, s",
-        ylabel="largest angle error, rad" if study.space.angles.size else "largest error",
+        ylabel="largest angle error, °" if study.space.angles.size else "largest error",
     )
     drawing.side_legend(axes)
 

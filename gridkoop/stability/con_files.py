@@ -33,7 +33,7 @@ _CHANGE = (
 #: Statements that are understood, and that a time simulation from one power flow cannot follow.
 _BEYOND = r"CLOSE (?:BRANCH|LINE) .*|ADD (?:UNIT|MACHINE) .*|MOVE .*|BLOCK .*|STUCK BREAKER.*"
 _SINGLE = r"SINGLE (BRANCH|LINE|UNIT|MACHINE)(?: OUTAGES?)? IN (?:SUB)?SYSTEM \S+"
-_BLANK = "\x1f"  # stands for a space inside quotes
+_BLANK = "\ue000"  # stands for a space inside quotes
 
 
 def is_con_file(path: PathLike) -> bool:
@@ -98,7 +98,7 @@ class _Reader:
 
     @staticmethod
     def _plain(name: str) -> str:
-        return re.sub(r"(?<=\d)\.0*$|\s", "", name.upper())
+        return re.sub(rf"(?<=\d)\.0*$|[\s{_BLANK}]", "", name.upper())
 
     def _bus(self, word: str) -> str:
         """Return a bus by its number, or by its name and voltage."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-_CONFIRMED = 20  # this many durations just below the answer are each seen to be stable
+_CONFIRMED = 20  # this many durations just below the answer must each be stable
 
 
 def first_loss(

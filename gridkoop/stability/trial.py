@@ -24,9 +24,10 @@ FOUND, ALWAYS_STABLE, NEVER_STABLE = (
 )
 NO_FAULT = "stable, and has no fault"
 
-# Between two runs, the peak separation is taken to rise at most so much more than from one to the
-# other, and it must then still be within this part of the way to the limit.
-_THINNING, _STEEPENING, _NEAR = 4, 3.0, 0.85
+_THINNING = 4
+# Two runs are alike if their peaks are below the limit by so many times their difference, and if
+# they end within this part of the limit from each other. Runs that come near a loss end far apart.
+_STEEPENING, _APART = 1.5, 0.1
 
 #: Follows some starts for their seconds, up to the first that is lost.
 Aftermath = Callable[[FloatArray, FloatArray], list[Flow]]
@@ -99,8 +100,6 @@ class Trial:
                 f"The criterion ({criterion}) fails at equilibrium, before any fault."
             )
         self._outcomes: dict[int, Flow] = {}
-        rest = float(self.after.watch(self._during.x[0]))
-        self._near = rest + _NEAR * (criterion.limit - rest)
 
     def _through(self, stages: list[tuple[float, Model]], x: FloatArray, times: FloatArray) -> Flow:
         """Return the fault-on run, through the stages that start at these times."""
@@ -137,16 +136,21 @@ class Trial:
         """Return the first of some rising durations that is unstable.
 
         Every few are run first. Those in between are left out where their two neighbours are
-        stable, and swing so much alike that neither is near the limit.
+        stable, and swing alike.
         """
-        coarse = sorted({*durations[::_THINNING], *durations[-1:]})
+        thinning = _THINNING if self.criterion.scan_ms > 1 else 1
+        coarse = sorted({*durations[::thinning], *durations[-1:]})
         loss, doubtful = self._first_of(coarse), []
         for low, high in pairwise(ms for ms in coarse if loss is None or ms <= loss):
-            peaks = self.outcome(low).peak, self.outcome(high).peak
-            reach = max(peaks) + _STEEPENING * abs(peaks[1] - peaks[0])
-            if high == loss or not reach < self._near:
+            if high == loss or not self._alike(self.outcome(low), self.outcome(high)):
                 doubtful += [ms for ms in durations if low < ms < high]
         return loss if (earlier := self._first_of(doubtful)) is None else earlier
+
+    def _alike(self, first: Flow, second: Flow) -> bool:
+        reach = max(first.peak, second.peak) + _STEEPENING * abs(second.peak - first.peak)
+        apart = (second.last - first.last)[self.after.watch.states]
+        apart = np.append(apart, [0.0] * bool(self.after.watch.references))
+        return bool(reach < self.criterion.limit and np.ptp(apart) < _APART * self.criterion.limit)
 
     def _first_of(self, durations: Sequence[int]) -> int | None:
         """Run some rising durations side by side, up to the first that is unstable."""

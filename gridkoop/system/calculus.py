@@ -12,14 +12,15 @@ BatchFunction = Callable[[FloatArray], FloatArray]
 def jacobian(function: BatchFunction, x: FloatArray, scale: FloatArray | float = 1.0) -> FloatArray:
     """Return the Jacobian at `x` by fourth-order differences, for states of size `scale`."""
     steps = 2e-4 * np.broadcast_to(scale, x.shape)
-    columns = []
+    matrix = np.empty((0, 0))
     for first in range(0, len(x), 256):
         some = steps[first : first + 256, None]
         nudges = some * np.eye(len(some), len(x), first)
         points = x + np.concatenate([k * nudges for k in (1, -1, 2, -2)])
         up, down, far_up, far_down = np.split(function(points), 4)
-        columns.append((8 * (up - down) - (far_up - far_down)) / (12 * some))
-    return np.concatenate(columns).T
+        matrix = matrix if first else np.empty((len(x), up.shape[1]))
+        matrix[first : first + 256] = (8 * (up - down) - (far_up - far_down)) / (12 * some)
+    return matrix.T
 
 
 def find_equilibrium(

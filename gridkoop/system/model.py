@@ -285,8 +285,7 @@ class Model(Disturbable, Tunable, Measurable, Plottable):
             )
         if not self._equilibrium[1]:
             return ()
-        matrix = np.nan_to_num(self.jacobian())
-        return (*instability_warning(eigenvalues_near_growth(matrix)),)
+        return (*instability_warning(eigenvalues_near_growth(self.jacobian())),)
 
     def eigenvalues(self) -> ComplexArray:
         """Return the eigenvalues of the linearisation at the equilibrium.

@@ -47,15 +47,20 @@ def eigenvalues_near_growth(matrix: FloatArray) -> ComplexArray:
     """Return all eigenvalues of a small matrix; of a large one, those near the positive real axis.
 
     Shift-and-invert Arnoldi at σ converges first to eigenvalues between 0 and 2σ, since all stable
-    ones are further from σ than those.
+    ones are further from σ than those. The matrix is overwritten.
     """
     from scipy.linalg import lu_factor, lu_solve
+    from scipy.sparse import csc_array
 
+    matrix[~np.isfinite(matrix)] = 0
     if (n := len(matrix)) <= _ALL_EIGENVALUES:
         return np.linalg.eigvals(matrix).astype(complex)
-    found: list[complex] = []
+    # The factors take the matrix's place, which halves the memory.
+    found, shifted, entries = list[complex](), np.asfortranarray(matrix), csc_array(matrix)
     for shift in _SHIFTS:
-        factors = lu_factor(matrix - shift * np.eye(n), overwrite_a=True, check_finite=False)
+        entries.toarray(out=shifted)
+        shifted[np.diag_indices(n)] -= shift
+        factors = lu_factor(shifted, overwrite_a=True, check_finite=False)
         basis, hessenberg = np.zeros((_KRYLOV + 1, n)), np.zeros((_KRYLOV + 1, _KRYLOV))
         basis[0] = np.random.default_rng(0).choice([-1, 1], n) / n**0.5
         for k in range(_KRYLOV):
@@ -69,7 +74,7 @@ def eigenvalues_near_growth(matrix: FloatArray) -> ComplexArray:
         converged = np.abs(hessenberg[-1, -1] * vectors[-1]) < 1e-6 * np.abs(ritz)
         new = shift + 1 / ritz[converged].astype(complex)
         found += [v for v in new if not np.isclose(v, found, 1e-3).any()]
-    return np.array([*found, -np.abs(np.diag(matrix)).max()])  # the last gives the time scale
+    return np.array([*found, -np.abs(entries.diagonal()).max()])  # the last gives the time scale
 
 
 def mode_table(

@@ -1,0 +1,114 @@
+"""A planner's study: the cost of realistic loads, of a clearing time and of `check`, and how well
+`check` tells the damping. Every figure is of one core.
+"""
+
+import contextlib
+import resource
+import sys
+import time
+import warnings
+
+import numpy as np
+
+import gridkoop as gk
+from gridkoop.assessment.check import Checker
+from gridkoop.assessment.criteria import Criteria
+from gridkoop.stability.contingency import Cases
+from gridkoop.stability.lists import contingencies_of
+from gridkoop.stability.single_outages import single_outages
+from harness import HERE
+from real_grids import raw
+from tables import table
+
+LOADS = "p=current,q=impedance"
+CRITERIA = HERE.parent / "examples/criteria-voltage-recovery.toml"
+
+
+def least(work, repeats):
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times[1:]), result
+
+
+def timed_run(model, fault, repeats):
+    """Return the time of a run of 5 s, and its error in rad against one at a tolerance of 1e-10."""
+    seconds, run = least(lambda: gk.simulate(model, 5, 1 / 30, fault=fault), repeats)
+    fine = model.tuned({})
+    fine.tolerance = 1e-10
+    gap = (run.x - gk.simulate(fine, 5, 1 / 30, fault=fault).x)[:, model.angles]
+    return seconds, np.ptp(gap, axis=1).max()
+
+
+def loads():
+    rows = []
+    for name, bus, repeats in (
+        ("wecc_full", 12, 40),
+        ("activsg200", 187, 40),
+        ("activsg2000", None, 3),
+    ):
+        plain, real = (gk.load_case(raw(name), loads=kind) for kind in (None, LOADS))
+        fault = gk.Fault(bus or plain.severest_bus(), 0.1, 0.05)
+        (first, error), (second, other) = (timed_run(m, fault, repeats) for m in (plain, real))
+        rows.append([name, first, second, second / first, error, other])
+    headers = ["impedance, s", "those loads, s", "ratio", "error, rad", "with those loads"]
+    table("5 s with a fault of 50 ms", ["case", *headers], rows)
+
+
+def clearing():
+    model, rows = gk.load_case(raw("wecc_full")), []
+    one = least(lambda: gk.simulate(model, 5, 1 / 30, fault=gk.Fault(12, 0.1, 0.05)), 40)[0]
+    seconds, found = least(lambda: gk.clearing_time(model, 12), 5)
+    rows.append([f"bus 12: {found.describe()}", seconds, seconds / one])
+    seconds, found = least(lambda: gk.screen(model, model.contingencies()[::5], workers=1), 1)
+    each = seconds / (found.status != "islands the grid").sum()
+    rows.append(["the mean of every fifth N-1", each, each / one])
+    table("Clearing times of wecc_full", ["what", "s", "in runs of 5 s"], rows)
+
+
+def check():
+    model = gk.load_case(raw("activsg2000"), loads=LOADS)
+    every = single_outages(model)
+    sample = every[:: len(every) // 60]
+    gk.check(model, sample[:1], CRITERIA, 0.08)
+    start = time.perf_counter()
+    found = gk.check(model, sample, CRITERIA, 0.08, workers=1)
+    each, peak = (time.perf_counter() - start) / len(sample), resource.getrusage(0).ru_maxrss / 1024
+    counts = ", ".join(f"{count} {status}" for status, count in found.status.value_counts().items())
+    headers = ["all N-1", "checked", "results", "s each", "times real time", "peak MB"]
+    table(
+        "check on activsg2000", headers, [[len(every), len(sample), counts, each, 5 / each, peak]]
+    )
+
+
+def damping():
+    """The least damped mode of each run, against the nearest eigenvalue after its outage."""
+    rows = []
+    bundled = {name: name for name in ("kundur", "ne39", "kundur-detailed", "ne39-detailed")}
+    others = {name: raw(name) for name in ("kundur_full", "ieee39_full", "wecc_full", "activsg200")}
+    for name, case in (bundled | others).items():
+        model, errors = gk.load_case(case), []
+        checker = Checker(Cases(model, False), Criteria(min_damping_pct=99.0), 5.0, 0.9)
+        listed = contingencies_of(model.contingencies(), model, 0.08)[0]
+        for contingency in listed[:: max(1, len(listed) // 14)]:
+            with contextlib.suppress(gk.GridkoopError):
+                run = checker.run(contingency)
+                found, values = run.judged(checker.criteria)[0].violations, run.after.eigenvalues()
+                if found and "frequency_hz" in found[0]:
+                    ratio = found[0]["value"] / 100
+                    pole = (
+                        2 * np.pi * found[0]["frequency_hz"] * (1j - ratio / np.sqrt(1 - ratio**2))
+                    )
+                    nearest = values[np.abs(values - pole).argmin()]
+                    errors.append(100 * abs(ratio + nearest.real / abs(nearest)))
+        rows.append([name, len(errors), np.median(errors), max(errors)])
+    table("Error of the damping, points", ["case", "runs", "median", "largest"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gk.GridkoopWarning)
+    parts = {f.__name__: f for f in (check, loads, clearing, damping)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
