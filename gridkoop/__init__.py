@@ -10,6 +10,7 @@ from gridkoop.support.registry import register
 if TYPE_CHECKING:
     from gridkoop.assessment.assess import assess
     from gridkoop.assessment.check import check
+    from gridkoop.assessment.source.locate import locate
     from gridkoop.calibration import calibrate
     from gridkoop.casefiles.load import load_case
     from gridkoop.casefiles.networks import read_network
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from gridkoop.stability.clearing import clearing_time
     from gridkoop.stability.region import region_of_attraction
     from gridkoop.stability.screening import screen
+    from gridkoop.streams.client import stream
     from gridkoop.system.events import Fault, GeneratorTrip, LoadStep, Scenario, SetPointStep, Trip
     from gridkoop.system.measure import measure
     from gridkoop.system.model import Model
@@ -61,6 +63,8 @@ _HOMES = {
     "recordings.states": "read_states",
     "assessment.assess": "assess",
     "assessment.check": "check",
+    "assessment.source.locate": "locate",
+    "streams.client": "stream",
     "calibration": "calibrate",
     "stability.clearing": "clearing_time",
     "stability.region": "region_of_attraction",
@@ -78,8 +82,8 @@ __all__ = [
     "Model", "Operator", "Parameter", "Scenario", "SetPointStep", "Terminal", "TrainingData",
     "Trajectory", "Trip", "VectorField", "assess", "calibrate", "check", "clearing_time",
     "dictionary", "estimate", "fit", "from_pandapower", "hookimpl", "lift", "load", "load_case",
-    "measure", "read", "read_network", "read_states", "region_of_attraction", "register", "sample",
-    "screen", "simulate", "validate",
+    "locate", "measure", "read", "read_network", "read_states", "region_of_attraction", "register",
+    "sample", "screen", "simulate", "stream", "validate",
 ]  # fmt: skip
 
 

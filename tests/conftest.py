@@ -59,6 +59,11 @@ def pmu():
 
 
 @pytest.fixture(scope="session")
+def streams():
+    return _shared("streams")
+
+
+@pytest.fixture(scope="session")
 def faults():
     return _shared("faults")
 

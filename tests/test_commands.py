@@ -15,7 +15,7 @@ EXAMPLE = Path(__file__).parents[1] / "plugins/example/gridkoop_harmonics.py"
 
 def assert_self_contained(file, pictures):
     page = Path(file).read_text()
-    sources = re.findall(r'(?:src|href)="(.{5})', page)
+    sources = re.findall(r'(?:src|href)="(.{5})(?!,")', page)
     assert sources == ["data:"] * pictures
 
 

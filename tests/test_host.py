@@ -57,7 +57,9 @@ def test_list_gives_every_bundled_name_with_its_plugin_and_summary(cli):
         "machines": {"classical", "one-axis", "two-axis"},
         "dictionaries": {"lie", "lie-plants", "lie-paper", "linear", "poly", "rbf", "delay"},
         "estimators": {"edmd", "ridge", "tls", "generator", "hankel"},
-        "readers": {"text", "psse", "pslf", "comtrade", "excel", "matlab", "npz", "parquet"},
+        "readers": {"text", "psse", "pslf", "comtrade", "excel", "matlab", "npz", "parquet"}
+        | {"pcap", "naspi"},
+        "protocols": {"c37.118"},
     }
     for kind, names in expected.items():
         assert {entry["name"] for entry in listed[kind]} == names

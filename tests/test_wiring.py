@@ -114,7 +114,9 @@ def test_all_kinds_work_in_modes_lifting_screening_and_calibration(cli):
     assert "Every equation was proved" in cli("lift case.raw --check").out
     truth = model.tuned({"T_load_2": 0.65})
     run = gk.simulate(truth, 4, 1 / 60, fault=gk.Fault(2, 1, 0.2, impedance=0.1j))
-    fitted = gk.calibrate(model, gk.measure(truth, run, 1e-4, machines=["load_2"]), workers=1)
+    record = gk.measure(truth, run, 1e-4, machines=["load_2"])
+    record.x[:, 2:] *= 1.2  # on the day of the record, the load is not the case's
+    fitted = gk.calibrate(model, record, workers=1)
     assert fitted.model.parameters()["T_load_2"] == pytest.approx(0.65, rel=0.03)
 
 

@@ -15,6 +15,7 @@ from gridkoop.cli import (
     benchmark,
     interruption,
     learning,
+    live,
     measurements,
     models,
     provenance,
@@ -53,6 +54,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "validate": measurements.validate,
     "calibrate": measurements.calibrate,
     "assess": recordings.assess,
+    "locate": recordings.locate,
+    "replay": live.replay,
     "benchmark": benchmark.benchmark,
     "reproduce": learning.reproduce,
 }

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from gridkoop.cli import live
 from gridkoop.cli import options as o
 from gridkoop.cli.case_options import CaseOptions
 from gridkoop.cli.meter import progress
@@ -17,13 +18,10 @@ from gridkoop.cli.terminal import (
     partial_name,
     tell,
 )
+from gridkoop.streams.address import is_address
 from gridkoop.support.errors import GridkoopError, listing, warn
 
 BaseMva = Annotated[float, Option(help="The base of any powers and currents that are in pu.")]
-Units = Annotated[
-    list[str] | None,
-    Option("--unit", metavar="REGEX=UNIT", help="The unit of channels whose headers state none."),
-]
 Locations = Annotated[
     list[str] | None,
     Option(
@@ -80,7 +78,7 @@ def validate(
     data: o.Data = None,
     window: o.Window = None,
     mappings: o.Mappings = None,
-    unit: Units = None,
+    unit: o.Units = None,
     base_mva: BaseMva = 100.0,
     location: Locations = None,
     set_point: Steps = None,
@@ -130,7 +128,10 @@ def estimate(
             metavar="MODEL", help="A model saved by gridkoop fit, or a case to learn one from."
         ),
     ],
-    file: Annotated[Path, Argument(metavar="FILE", help="PMU measurements.")],
+    file: Annotated[
+        Path,
+        Argument(metavar="FILE", help="PMU measurements, or tcp://HOST:PORT or udp://HOST:PORT."),
+    ],
     noise: Annotated[
         float, Option(help="For the whole-grid filter, their standard deviation in pu.")
     ] = 0.01,
@@ -151,10 +152,15 @@ def estimate(
         ),
     ] = False,
     learned: o.Learned = None,
-    unit: Units = None,
+    unit: o.Units = None,
     base_mva: BaseMva = 100.0,
     location: Locations = None,
     set_point: Steps = None,
+    as_stream: Annotated[
+        bool, Option("--live", help="Filter a file as a stream is filtered, with no look ahead.")
+    ] = False,
+    duration: live.Duration = None,
+    timeout: live.Timeout = 30.0,
     *,
     how: CaseOptions,
     output: o.Outputs = None,
@@ -169,10 +175,29 @@ def estimate(
     from gridkoop.report.learned import estimate_document
     from gridkoop.studies.case import suits_lie
 
+    saved = model.endswith(".gk") or zipfile.is_zipfile(model)
+    if as_stream or is_address(file):
+        from gridkoop.estimation.live import followed
+        from gridkoop.system.uncertainty import with_learned
+
+        if saved:
+            raise GridkoopError("A live filter takes a case, with any saved plants as --learned.")
+        live.refuse(output=output, window=window, set_point=set_point)
+        grid = with_learned(how.load(model), None if learned is None else gk.load(learned))
+        units, timing = o.pairs(unit, "--unit", last=True), {"time": time, "time_unit": time_unit}
+        with live.source(
+            file,
+            duration,
+            timeout,
+            lambda: cleaned(*_records([file], None, None, rate=rate, **timing)),
+        ) as (blocks, faults):
+            described = _described(mappings, base_mva, location, None)
+            frames = followed(grid, (gk.read(b, units=units) for b in blocks), robust, **described)
+            live.show(live.estimate_lines(frames, faults), json, live.estimate_table)
+        return
     outputs = checked_outputs(
         output or [default_name("estimate", file.stem, ".html")], [model, file]
     )
-    saved = model.endswith(".gk") or zipfile.is_zipfile(model)
     by_plant = by_plant or bool(location or set_point)
     if saved and (how != CaseOptions() or by_plant or learned):
         raise GridkoopError("--machine, --typical and the like go with a case, not a saved model.")
@@ -249,7 +274,7 @@ def calibrate(
         bool,
         Option("--offers", help="In a .dyr file, write standard devices in place of corrections."),
     ] = False,
-    unit: Units = None,
+    unit: o.Units = None,
     base_mva: BaseMva = 100.0,
     location: Locations = None,
     set_point: Steps = None,

@@ -103,6 +103,10 @@ Mappings = Annotated[
     list[str] | None,
     Option("--map", metavar="NAME=COLUMN", help="The column that holds a state or channel."),
 ]
+Units = Annotated[
+    list[str] | None,
+    Option("--unit", metavar="REGEX=UNIT", help="The unit of channels whose headers state none."),
+]
 AngleUnit = Annotated[
     str | None, Option(metavar="rad|deg", help="The unit of the angles in the files.")
 ]

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from gridkoop.cli.interruption import finishing
 from gridkoop.cli.provenance import note_inputs, with_provenance
@@ -16,13 +17,13 @@ from gridkoop.support.files import write_atomically
 FORMATS = (".html", ".json", ".csv")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Keep a name in a user's file from steering the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def tell(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def complain(kind: str, message: str) -> None:
@@ -100,17 +101,16 @@ def _hand_over(document: Document, json: bool, outputs: Sequence[Path]) -> None:
 
 
 def _print(document: Document) -> None:
-    print(_printable(document.title))
+    print(printable(document.title))
     for block in document.blocks:
         if isinstance(block, Text) and block.brief:
-            print(("Note: " if block.kind == "note" else "") + _printable(block.text))
+            print(("Note: " if block.kind == "note" else "") + printable(block.text))
         elif isinstance(block, Table) and block.brief and block.rows:
             _print_table(block)
 
 
-def _print_table(block: Table) -> None:
+def drawn_table(block: Table) -> Any:
     from rich import box, table, text
-    from rich.console import Console
 
     drawn = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column, header in enumerate(block.headers):
@@ -118,15 +118,21 @@ def _print_table(block: Table) -> None:
             text.Text(header), justify="right" if block.numeric(column) else "left", overflow="fold"
         )
     for row in block.rows[: block.printed]:
-        drawn.add_row(*(text.Text(_printable(cell)) for cell in row))
+        drawn.add_row(*(text.Text(printable(cell)) for cell in row))
+    return drawn
+
+
+def _print_table(block: Table) -> None:
+    from rich.console import Console
+
     console = Console(
         width=shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000, file=sys.stdout
     )
     with console.capture() as captured:
-        console.print(drawn)
+        console.print(drawn_table(block))
     cut = len(block.rows) > (block.printed or len(block.rows))
     print(
-        f"\n{_printable(block.title)}"
+        f"\n{printable(block.title)}"
         + f" ({block.printed} of {len(block.rows):,}; -o gives all)" * cut,
         *(line.rstrip() for line in captured.get().splitlines()),
         "",

@@ -189,6 +189,8 @@ def kalman(
     clip: float,
     out: FloatArray,
     linear: FloatArray,
+    latest: FloatArray,
+    resumed: bool,
 ) -> None:
     """Filter, relinearised at each frame by a second program's derivatives, which go to `places`.
 
@@ -198,7 +200,8 @@ def kalman(
     `drift` is the variance that each parameter adds in a second. Each state has the further
     variance `wander` (frames, n).
 
-    The `covariance` is left as it is at the end.
+    `x`, the `covariance` and the `latest` derivatives are left as they are at the end. In a call
+    that is `resumed` from those, the first frame is the last one of the call before.
 
     `out` is (frames, n + 2, 4). A state's row holds its value, its variance and its gains. An
     error's holds its value, its weight and its row of the whitening. Unless it is empty, `linear`
@@ -209,13 +212,15 @@ def kalman(
     span = (fine.shape[0] - 1) // (frames - 1)
     # Numba would compile a function anew for each literal that it is given.
     width, dt, zero = n + k + len(drift), h * span / 2, 0 * n
-    table, earlier = np.zeros((moving + 2, width)), np.zeros((n, width))
+    table, earlier = np.zeros((moving + 2, width)), latest
     mix, given = np.ones((1, 1)), covariance
     # The variances of the inputs and of the parameters: at this frame, and over the step to it.
     now, lately = np.empty(width - n), np.empty(width - n)
     for j in range(len(drift)):
         now[k + j] = lately[k + j] = drift[j] / dt
-    for t in range(frames):
+    for t in range(1 if resumed else 0, frames):
+        if t:
+            advance(code, m, result, x, moving, fine[(t - 1) * span : t * span + 1], mix, h)
         for j in range(k):
             now[j], lately[j] = noise[t, j] ** 2, max(noise[t, j], noise[t - 1, j]) ** 2
         _run_at(jacobian_code, jacobian_m, x, fine[t * span], mix)
@@ -275,6 +280,5 @@ def kalman(
         if not finite:
             out[t:].fill(math.nan)
             return
-        if t + 1 < frames:
-            advance(code, m, result, x, moving, fine[t * span : (t + 1) * span + 1], mix, h)
     _put(given, zero, zero, covariance)
+    _put(latest, zero, zero, earlier)

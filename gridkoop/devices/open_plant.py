@@ -68,7 +68,11 @@ class OpenPlant:
         self._aliases |= seen
         if not self.kind.rotates:
             self._aliases |= source.stator if inputs == "projected" else {}
-            return [seen[symbol] - e for symbol, e in source.stator.items()]
+            errors = [seen[symbol] - e for symbol, e in source.stator.items()]
+            # A load's axes are arbitrary, and errors that turned with them would seem to show them.
+            cos, sin, (d, q) = sympy.cos(angle), sympy.sin(angle), errors
+            turned = source.role == "load" and inputs == "projected"
+            return [d * cos - q * sin, d * sin + q * cos] if turned else errors
         d, q = (seen[symbol] - e.xreplace(seen) for symbol, e in source.stator.items())
         r, x, ratio = source.signals["r"], source.signals["x"], sympy.Symbol(NOISE_RATIO)
         spread = 1 + ratio * (r**2 + x**2)

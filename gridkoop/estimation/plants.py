@@ -1,7 +1,7 @@
 """`estimate`: the states of each plant, from the record of its own terminal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,10 @@ from gridkoop.system.model import Model
 from gridkoop.system.trajectory import Trajectory
 from gridkoop.system.uncertainty import Learned, with_learned
 
-_DRIFTS = (0.002, 0.03, 0.3)  # of each parameter, tried in turn until the errors fit the noise
-_CLIP = 4.0
-_LOST = 5.0
+DRIFTS = (0.002, 0.03, 0.3)  # of each parameter, tried in turn until the errors fit the noise
+CLIP = 4.0
+LOST = 5.0
+FITS = 1.5  # the most mean square of the normalised errors
 _GUESSED = "the case has no step-up transformer, so a usual one is assumed, and the angle is rough"
 _EXACT = (
     "The bands take the plants' parameters as exact. An Xq that is 10 % off turns a rotor angle by "
@@ -105,9 +106,9 @@ def estimate(
         )
         weights[rows, k], missed = np.where(own.used, result.weights, 0), _missed(result, own)
         lost[rows] |= missed
-        unfit += [plant.site.name] * (drift == _DRIFTS[-1])
+        unfit += [plant.site.name] * (drift == DRIFTS[-1])
         astray += [plant.site.name] * bool(missed.mean() > 0.05)
-    _align(grid, terminals, x)
+    align(grid, [terminal.index for terminal in terminals], x)
     for k, terminal in enumerate(terminals):
         name, own = grid.machine_names[terminal.index], passes[k][0]
         said = findings(own) + [_GUESSED] * bool(own.phasors.guessed_reactance)
@@ -147,11 +148,11 @@ def _filtered(
         playback = PlaybackModel(plant, unknowns, record, whole=True)
     except GridkoopError as error:
         raise GridkoopError(f"Machine {plant.site.name} in {terminal.source}: {error}") from None
-    for drift in _DRIFTS:
+    for drift in DRIFTS:
         result = playback.filtered(
-            np.zeros(unknowns.count), False, drift, _CLIP if robust else math.inf
+            np.zeros(unknowns.count), False, drift, CLIP if robust else math.inf
         )
-        if np.mean(np.minimum(result.errors[record.used] ** 2, 100)) < 1.5:
+        if np.mean(np.minimum(result.errors[record.used] ** 2, 100)) < FITS:
             break
     if (
         grid.uncertainty
@@ -170,9 +171,7 @@ def _filtered(
 
 
 def _missed(result: FilterPass, record: Record) -> Any:
-    far = ~(np.linalg.norm(result.errors, axis=1) < _LOST) & (
-        record.used | np.isnan(result.weights)
-    )
+    far = ~(np.linalg.norm(result.errors, axis=1) < LOST) & (record.used | np.isnan(result.weights))
     return np.convolve(far, np.ones(7), "same") >= 4
 
 
@@ -185,9 +184,9 @@ def _turned_back(result: FilterPass, record: Record, names: list[str]) -> FloatA
     return states
 
 
-def _align(grid: GridModel, terminals: list[TerminalRecord], x: FloatArray) -> None:
+def align(grid: GridModel, plants: Sequence[int], x: FloatArray) -> None:
     """Add whole turns to the rotor angles, so that they start as far apart as the case's do."""
-    rotors = [terminal.index for terminal in terminals if terminal.index < len(grid.angles)]
+    rotors = [index for index in plants if index < len(grid.angles)]
     starts = np.array([x[np.isfinite(x[:, k]).argmax(), k] for k in rotors]) - grid.centre[rotors]
     if rotors:
         common = np.angle(np.nansum(np.exp(1j * starts)))

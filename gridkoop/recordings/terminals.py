@@ -46,6 +46,8 @@ class Phasors:
     #: and the reactance that it assumes if the transformer is not known.
     chain: ComplexArray | None = None
     guessed_reactance: float = 0.0
+    #: For each quantity that they were made from, its column and what turns that into pu or rad.
+    scales: tuple[tuple[str, int, float], ...] = ()
     notes: tuple[str, ...] = ()
 
 
@@ -108,6 +110,7 @@ class _Terminal:
             base_mva,
         )
         self._notes: list[str] = []
+        self._scales: dict[str, float] = {}
 
     def _column(self, quantity: str) -> tuple[FloatArray, str]:
         channel = self._recording.channels[self._columns[quantity]]
@@ -127,7 +130,11 @@ class _Terminal:
             self._notes.append(
                 f"The angles of machine {self._place.name} state no unit, and are taken as {unit}."
             )
-        return np.radians(values) if unit == "deg" else values
+        return self._scaled(quantity, math.pi / 180 if unit == "deg" else 1.0)
+
+    def _scaled(self, quantity: str, factor: float) -> FloatArray:
+        self._scales[quantity] = factor
+        return self._column(quantity)[0] * factor
 
     def _volts(self, level: float, unit: str) -> tuple[float, float | None]:
         """Return what 1 pu is in the voltage's column, and the line-to-line base in kV."""
@@ -216,20 +223,19 @@ class _Terminal:
         magnitudes = np.abs(voltage[np.isfinite(voltage)])
         one, kv = self._volts(float(np.median(magnitudes[:_LEAST_FRAMES])), unit)
         voltage = np.where(np.abs(voltage) > 0, voltage / one, np.nan)
+        self._scales |= dict.fromkeys(("vr", "vi") if rectangular else ("vm",), 1 / one)
         from_power = False
         if has >= {"ir", "ii"} and not integral:
-            parts = self._column("ir")[0], self._column("ii")[0]
-            current = (parts[0] + 1j * parts[1]) * min(self._per_unit(q, kv) for q in ("ir", "ii"))
+            factor = min(self._per_unit(q, kv) for q in ("ir", "ii"))
+            current = self._scaled("ir", factor) + 1j * self._scaled("ii", factor)
         elif has >= {"im", "ia", "va"}:
-            current = (
-                self._column("im")[0] * self._per_unit("im", kv) * np.exp(1j * self._angle("ia"))
-            )
+            current = self._scaled("im", self._per_unit("im", kv)) * np.exp(1j * self._angle("ia"))
         elif has >= {"p", "q"}:
             factor, from_power = self._per_unit("p", kv), True
             reactive = self._per_unit("q", kv) if self._column("q")[1] else factor
             with np.errstate(invalid="ignore"):
                 current = np.conj(
-                    (self._column("p")[0] * factor + 1j * self._column("q")[0] * reactive) / voltage
+                    (self._scaled("p", factor) + 1j * self._scaled("q", reactive)) / voltage
                 )
         else:
             raise GridkoopError(
@@ -248,6 +254,7 @@ class _Terminal:
             ("frequency" if "f" in has else "none") if integral else "measured",
             from_power,
             even[2].real if "efd" in has else None,
+            scales=tuple((q, self._columns[q], factor) for q, factor in self._scales.items()),
             notes=tuple(dict.fromkeys(self._notes)),
         )
 

@@ -82,5 +82,10 @@ def gridkoop_readers() -> Factories | None:
 
 
 @hookspec
+def gridkoop_protocols() -> Factories | None:
+    """Provide the formats of live streams: `factory()` returns an object with a `client`."""
+
+
+@hookspec
 def gridkoop_functions() -> Factories | None:
     """Teach the lifting elementary functions: `factory() -> Elementary`."""

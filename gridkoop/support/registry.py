@@ -36,6 +36,7 @@ KINDS = {
     "dictionaries": "dictionary",
     "estimators": "estimator",
     "readers": "reader",
+    "protocols": "protocol",
     "functions": "function",
 }
 _HOOKS = [f"gridkoop_{kind}" for kind in KINDS]
@@ -221,7 +222,7 @@ def register(
         What messages call it.
     **provided : mapping of str to callable
         In the plugin's place, factories by name under cases, networks, machines, devices,
-        dictionaries, estimators, readers or functions.
+        dictionaries, estimators, readers, protocols or functions.
 
     Returns
     -------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import gridkoop as gk
@@ -73,6 +74,24 @@ def excel(path: Path, cells: bool = False) -> Any:
     return read_workbook(path, zipped=start.startswith(b"PK"), cells=cells)
 
 
+def pcap(path: Path) -> Any:
+    """Captures of C37.118 streams (.pcap, .pcapng)."""
+    if _start(path, 4).hex() not in ("a1b2c3d4", "d4c3b2a1", "a1b23c4d", "4d3cb2a1", "0a0d0d0a"):
+        return None
+    from gridkoop_readers.c37118.captures import read_capture
+
+    return read_capture(path)
+
+
+def naspi(path: Path) -> Any:
+    """The IEEE-NASPI contest's BusVolMag.txt, BusVolAng.txt, LinCurMag.txt and LinCurAng.txt."""
+    if not _start(path, 16).removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(b"'time'"):
+        return None
+    from gridkoop_readers.contest import QUANTITIES, read_contest_file
+
+    return read_contest_file(path) if path.stem.lower() in QUANTITIES else None
+
+
 def text(path: Path, cells: bool = False) -> Any:
     """Delimited text, gzipped or not: simulator and PMU exports, and gridkoop's own."""
     from gridkoop_readers.delimited import read_delimited
@@ -82,5 +101,18 @@ def text(path: Path, cells: bool = False) -> Any:
 
 @gk.hookimpl
 def gridkoop_readers() -> dict[str, Callable[[Path], Any]]:
-    readers = (psse, pslf, matlab, npz, parquet, comtrade, excel, text)
+    readers = (psse, pslf, matlab, npz, parquet, pcap, naspi, comtrade, excel, text)
     return {reader.__name__: reader for reader in readers}
+
+
+def synchrophasors() -> SimpleNamespace:
+    """IEEE C37.118.2, of 2005 and 2011."""
+    from gridkoop_readers.c37118.client import Client
+    from gridkoop_readers.c37118.server import Server
+
+    return SimpleNamespace(client=Client, server=Server)
+
+
+@gk.hookimpl
+def gridkoop_protocols() -> dict[str, Callable[[], Any]]:
+    return {"c37.118": synchrophasors}

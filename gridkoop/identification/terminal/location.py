@@ -36,7 +36,9 @@ class Meter:
         name, warnings = plant.site.name, []
         power = np.nanmedian((phasors.voltage * phasors.current.conj()).real)
         if self.stated and power < 0 < plant.site.power.real:
-            phasors = replace(phasors, current=-phasors.current)
+            signed = ("ir", "ii", "im", "p", "q")
+            scales = tuple((q, k, -by if q in signed else by) for q, k, by in phasors.scales)
+            phasors = replace(phasors, current=-phasors.current, scales=scales)
             warnings.append(
                 f"The power of machine {name} is negative. It is taken to have the substation's "
                 "sign, which counts towards the plant, and P and Q are reversed."

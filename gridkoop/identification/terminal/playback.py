@@ -36,6 +36,19 @@ _VOLTAGE_ALONE = 1e12  # a ratio of noises at which the current counts for nothi
 
 
 @dataclass(frozen=True)
+class Filter:
+    """What a pass leaves, from which it can be resumed. Its arrays change as it goes."""
+
+    #: The first arguments of the kernel `kalman`, up to the count of states that move.
+    arguments: tuple[Any, Any, int, Any, Any, int, Any, FloatArray, FloatArray, int]
+    latest: FloatArray
+    substeps: int
+    inputs: int
+    #: The variance that each parameter adds in a second.
+    variances: FloatArray
+
+
+@dataclass(frozen=True)
 class FilterPass:
     """A filter's pass: by frame, `states` and their `variances`, the Kalman `gains`, the
     `whitening` that normalises the `errors`, and each frame's `weight`.
@@ -49,6 +62,7 @@ class FilterPass:
     errors: FloatArray
     #: If asked for, the linearisation at each frame, as the kernel `kalman` gives it.
     linear: FloatArray
+    end: Filter
 
 
 @functools.lru_cache(_PROGRAMS)
@@ -188,16 +202,24 @@ class PlaybackModel:
             for p in (_program(self.opened, 1), derivatives)
         )
         variances = (drift * self._unknowns.values(change[: self._unknowns.count])) ** 2
+        x, latest = states[0].copy(), np.zeros((n, n + k + len(drifting)))
+        programs = *plain.start(), plain.result, *jacobian.start(), jacobian.result, places
+        end = Filter(
+            (*programs, x, covariance, self._n),
+            latest,
+            self._substeps,
+            k,
+            variances[: len(drifting)],
+        )
 
         def run(fine: FloatArray, *by_frame: FloatArray) -> tuple[FloatArray, FloatArray]:
             noise, used, wander = by_frame
-            out = np.zeros((len(used), n + 2, 4))
+            out, x[:] = np.zeros((len(used), n + 2, 4)), states[0]
             linear = np.zeros((len(used) * linearised, n + 2, n + k))
             playback.kalman(
-                *plain.start(), plain.result, *jacobian.start(), jacobian.result, places,
-                states[0].copy(), covariance, self._n, fine, record.dt / self._substeps,
-                np.pad(noise, ((0, 0), (0, k - 4))), used, variances[: len(drifting)],
-                np.outer(wander, angle), clip, out, linear,
+                *end.arguments, fine, record.dt / self._substeps,
+                np.pad(noise, ((0, 0), (0, k - 4))), used, end.variances,
+                np.outer(wander, angle), clip, out, linear, latest, False,
             )  # fmt: skip
             return out, linear
 
@@ -217,7 +239,14 @@ class PlaybackModel:
         whitening = seen[:, :, 2:4]
         errors = np.einsum("tij,tj->ti", whitening, seen[:, :, 0])
         return FilterPass(
-            own[:, :, 0], own[:, :, 1], own[:, :, 2:4], whitening, seen[:, 0, 1], errors, linear
+            own[:, :, 0],
+            own[:, :, 1],
+            own[:, :, 2:4],
+            whitening,
+            seen[:, 0, 1],
+            errors,
+            linear,
+            end,
         )
 
     def nominal(self, change: FloatArray) -> FilterPass:

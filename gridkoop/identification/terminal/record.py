@@ -25,7 +25,7 @@ _SWING_HZ = 1.0
 _SHORT, _CUBIC = 4, 0.1  # frames that a cubic bridges, and its error over that of a line
 _MOST_MOTION = 0.2  # pu
 _UNKNOWN_ANGLE = 0.01  # rad a frame, where the angle is not measured
-_FOURTH = math.sqrt(70)  # what a fourth difference does to white noise
+FOURTH = math.sqrt(70)  # what a fourth difference does to white noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +142,10 @@ class Record:
             np.interp(at, frames, maximum_filter1d(self.noise[:, 0] > 30 * self.level[0], 3)) > 0
         )
         lines = np.column_stack([np.interp(at, frames, column) for column in values.T])
-        return np.ascontiguousarray(np.where(rough[:, None], lines, _local_cubic(values, at)))
+        return np.ascontiguousarray(np.where(rough[:, None], lines, local_cubic(values, at)))
 
 
-def _local_cubic(values: FloatArray, at: FloatArray) -> FloatArray:
+def local_cubic(values: FloatArray, at: FloatArray) -> FloatArray:
     first = np.clip(at.astype(np.int64) - 1, 0, len(values) - 4)
     s = at - first
     weights = [math.prod((s - j) / (i - j) for j in range(4) if j != i) for i in range(4)]
@@ -199,8 +199,8 @@ def prepared(given: Phasors, impedance: complex) -> Record:
         sizes = np.abs(as_phasors(values[early]))
         bends = np.abs(sizes[:, 6:] - 2 * sizes[:, 3:-3] + sizes[:, :-6]) / math.sqrt(6)
         level = np.maximum(level, np.repeat(np.median(bends, axis=1) / 0.6745 / 1.4, 2))
-    bend = np.pad(np.linalg.norm(np.diff(values, 4, axis=0) / level, axis=1), 2) / _FOURTH
-    distortion = maximum_filter1d((bend - 5).clip(0), 3) * _FOURTH / 8
+    bend = np.pad(np.linalg.norm(np.diff(values, 4, axis=0) / level, axis=1), 2) / FOURTH
+    distortion = maximum_filter1d((bend - 5).clip(0), 3) * FOURTH / 8
     noise = level * np.sqrt(1 + distortion**2 + 2 * (gap > 0))[:, None]
     guessed = _bridging_error(values, known, float(t[1] - t[0]))
     noise = np.hypot(noise, guessed)
@@ -251,7 +251,7 @@ def _motion(t: FloatArray, values: FloatArray, level: FloatArray) -> FloatArray:
 
 def _noise_level(values: FloatArray, trimmed: bool = False) -> FloatArray:
     """Return the white noise of V and of I, from fourth differences, which swings barely reach."""
-    bends = np.abs(np.diff(values, 4, axis=0)) / _FOURTH
+    bends = np.abs(np.diff(values, 4, axis=0)) / FOURTH
     levels = []
     for part in (bends[:, :2], bends[:, 2:]):
         part = part[np.isfinite(part)]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridkoop.devices.device_type import INITIAL
 from gridkoop.devices.equilibrium import Start, equilibrate
 from gridkoop.devices.open_plant import OpenPlant
 from gridkoop.devices.plant import Plant
@@ -58,6 +59,9 @@ class Starts:
             )
             for row, v, i in zip(parameters.tolist(), *as_phasors(rests), strict=True)
         ]
+        for start in starts if self._plant.is_load else ():  # it draws what the record shows
+            drawn = -start.voltage * start.current.conjugate()
+            start.values |= zip(INITIAL, (abs(start.voltage), drawn.real, drawn.imag), strict=True)
         equilibrate(starts)
         first = {name: starts[0].values[name] for name in self._opened.states}
         if np.isfinite(list(first.values())).all():

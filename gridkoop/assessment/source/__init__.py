@@ -1,0 +1,1 @@
+"""Where a sustained oscillation comes from, by its flow of dissipating energy."""
