@@ -51,7 +51,9 @@ def outcome(grid, own, found):
     for row in near.itertuples():
         if int(grid.bus(own)) in row.buses:
             return "right", row
-    return "not found" if near.empty else "wrong" if near.buses.any() else "undetermined", None
+    return "not found" if near.empty else "wrong" if near.status.eq(
+        "located"
+    ).any() else "undetermined", None
 
 
 def main(first, noise):
@@ -84,7 +86,8 @@ def main(first, noise):
         [[k, *(counts[k, w] for w in words)] for k in KINDS],
     )
     quiet = [gk.locate(case(grid, first + 100 + k, False, noise)[2], grid.model) for k in range(20)]
-    print(f"Unforced cases with a source: {sum(f.buses.any() for f in quiet)} of {len(quiet)}.")
+    named = sum(found.status.eq("located").any() for found in quiet)
+    print(f"Unforced cases with a source: {named} of {len(quiet)}.")
     large = np.sum(np.greater(sizes, 20))
     print(f"Regions of one bus: {sizes.count(1)} of {len(sizes)}; of over 20 buses: {large}.")
     print(
@@ -92,7 +95,18 @@ def main(first, noise):
     )
 
 
+def barely_damped():
+    """Kundur's system with no stabilisers has a mode of 1 % damping, and here no forcing."""
+    model = gk.load_case("kundur-detailed")
+    grid = Grid(model.tuned({k: 0 for k in model.parameters() if k.startswith("STAB1.K_T")}))
+    layout, seeds = (list(grid.label), grid.ends[::2]), range(1000, 1050)
+    records = (grid.record([], layout, np.random.default_rng(seed)) for seed in seeds)
+    named = sum(gk.locate(record, grid.model).status.eq("located").any() for record in records)
+    print(f"Cases of a mode of 1 % damping with a source: {named} of {len(seeds)}.")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
+    barely_damped()
     for level in map(float, sys.argv[1:] or (0.001, 0.003)):
         main(1000, level)

@@ -88,3 +88,10 @@ def test_a_contest_folder_gives_json_and_a_page(grid, cli):
     assert (page.count("<img"), "<b>$" in page, html.escape("<b>$x_") in page) == (2, False, True)
     assert "The network is not the record's" in cli("locate case --network kundur").error
     assert "This needs 100 frames" in cli("locate case/BusVolMag.txt").error
+
+
+def test_a_barely_damped_mode_under_random_loads_has_no_source(case):
+    model = case("kundur-detailed")
+    grid = Grid(model.tuned({k: 0 for k in model.parameters() if k.startswith("STAB1.K_T")}))
+    found = pd.concat(gk.locate(record(grid, seed=seed), grid.model) for seed in range(2, 8))
+    assert set(found.status) == {"undetermined"}

@@ -67,7 +67,9 @@ def _verdict(found: Located, source: Source) -> str:
         f"An oscillation of {row['amplitude_mw']:.3g} MW or Mvar at {row['frequency_hz']:.3f} Hz "
         f"lasts from about {row['start_s']:.0f} to {row['end_s']:.0f} s. "
     )
-    if not buses:
+    if not source.oscillation.forced:
+        text += "It swells and fades like a barely damped mode, so no source is named."
+    elif not buses:
         text += "Its source is undetermined: the flows of energy point nowhere."
     elif row["machine"]:
         text += f"It comes from machine {row['machine']}."

@@ -36,7 +36,7 @@ _SIGNIFICANT = 4.0  # deviations
 _SCATTER = 0.5  # the deviation of a mean, as a part of the windows' own
 #: A source's outflow as a part of the largest flow: for the first, and for a further one.
 _DOMINANT, _FURTHER = 0.4, 0.35
-_MULTIPLE, _FAINT = 0.012, 0.15  # Hz off a whole multiple; a part of the fundamental's amplitude
+_MULTIPLE, _FAINT = 0.006, 0.15  # Hz off a whole multiple; a part of the fundamental's amplitude
 _NO_NETWORK = (
     "With no network, a bus is only where the energy enters the monitored branches. The source may "
     "lie anywhere behind it. Give --network for the region that the measurements support."
@@ -141,6 +141,8 @@ def located(
             top = int(outflow.argmax())
             if not named and outflow[top] > 0 and (cause := _cause(found, model, own, top)):
                 named = {top: cause}
+            if not own.forced:
+                named = {}
             sources = [_source(found, own, *pair) for pair in named.items() or [(None, None)]]
             if fundamental := [s for s in found.sources if _is_harmonic(sources[0], s)]:
                 fundamental[0].row["harmonics_hz"].append(own.frequency)
@@ -247,7 +249,7 @@ def _is_harmonic(source: Source, of: Source) -> bool:
     both = slice(max(own.active.start, base.active.start), min(own.active.stop, base.active.stop))
     if both.start >= both.stop or (order := round(own.frequency / base.frequency)) < 2:
         return False
-    if np.median(np.abs(own.frequencies[both] / order - base.frequencies[both])) > _MULTIPLE / 2:
+    if abs(np.median(own.frequencies[both] / order - base.frequencies[both])) > _MULTIPLE:
         return False
     return source.region in (None, of.region) or own.swing < _FAINT * base.swing
 

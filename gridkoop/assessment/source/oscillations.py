@@ -17,7 +17,9 @@ _NEARBY = 0.4  # Hz on either side, whose lower third is the background
 #: enough if it is steady for long.
 _CERTAIN, _PROMINENT = 300.0, 45.0
 _ACTIVE = 0.3  # of a ridge's usual power
-_SLOWEST_DECAY = 0.01  # 1/s; what decays faster, and by half, is a ringdown
+_SLOWEST_DECAY = 0.01  # 1/s; what decays faster is a ringdown
+_BY_PRODUCT = 0.02  # of the largest swing; a grid makes such sums and multiples by itself
+_STEADY, _SUDDEN, _DRIFT = 0.04, 20.0, 0.045  # a part of the amplitude, a rise of power, Hz
 _MOST_RIDGES, _LEAST_AMPLITUDE = 24, 1e-5  # the second is in pu
 
 
@@ -33,6 +35,8 @@ class Oscillation:
     active: slice
     #: The variance of each meter's mean `flow` that the background alone would give.
     variance: FloatArray
+    #: False if it swells and fades as a barely damped mode does under random loads.
+    forced: bool
 
     @property
     def frequency(self) -> float:
@@ -57,7 +61,7 @@ class Oscillation:
 
 
 def oscillations(data: Measured, band: tuple[float, float]) -> list[Oscillation]:
-    """Return those within `band`, the largest first."""
+    """Return those within `band`."""
     span, dt = float(np.ptp(data.t)), float(data.t[1] - data.t[0])
     if span < SHORTEST:
         raise GridkoopError(f"The record has {span:.3g} s, and this needs {SHORTEST:g} s or more.")
@@ -70,7 +74,7 @@ def oscillations(data: Measured, band: tuple[float, float]) -> list[Oscillation]
     if not inside.any():
         raise GridkoopError(f"At {1 / dt:.3g} frames a second, the record has nothing in the band.")
     signals = np.array([data.voltage.real, data.voltage.imag, data.power.real, data.power.imag])
-    taper = np.hanning(length)
+    taper, about = np.hanning(length), dt * (np.arange(length) - (length - 1) / 2)
     trend = np.linalg.qr(np.vander(np.linspace(-1, 1, length), 2))[0]
 
     def part(start: int) -> FloatArray:
@@ -92,9 +96,7 @@ def oscillations(data: Measured, band: tuple[float, float]) -> list[Oscillation]
         shifts = np.array([0, -5, -3, 3, 5]) / (length * dt)
         sides = []
         for k, start in enumerate(starts.tolist()):
-            turns = np.exp(
-                -1j * math.tau * np.outer(np.abs(bins[ridge[k]] + shifts), data.t[:length])
-            )
+            turns = np.exp(-1j * math.tau * np.outer(np.abs(bins[ridge[k]] + shifts), about))
             own = part(start)
             seen = turns.real @ own + 1j * (turns.imag @ own)
             amplitudes[:, k] = seen[:, 0]
@@ -105,12 +107,13 @@ def oscillations(data: Measured, band: tuple[float, float]) -> list[Oscillation]
         variance = (
             (math.pi * bins[ridge[active]].mean()) ** 2 * crossed.sum(axis=0) / 2 / independent
         )
-        found.append(
-            Oscillation(
-                t, _refined(bins[ridge], amplitudes[2:], t[1] - t[0]), amplitudes, active, variance
-            )
-        )
-    return sorted(found, key=lambda own: -own.swing)
+        frequencies = _refined(bins[ridge], amplitudes[2:], t[1] - t[0])
+        off = ((frequencies - bins[ridge]) * length * dt).clip(-0.5, 0.5)[:, None]
+        amplitudes *= (1 - off**2) / np.sinc(off)  # what the taper takes beside a bin
+        forced = _forced(height[np.arange(len(t)), ridge], frequencies, active)
+        found.append(Oscillation(t, frequencies, amplitudes, active, variance, forced))
+    least = _BY_PRODUCT * max((own.swing for own in found), default=0)
+    return [own for own in found if own.swing > least]
 
 
 def _refined(rough: FloatArray, powers: ComplexArray, step: float) -> FloatArray:
@@ -152,13 +155,26 @@ def _ridges(height: FloatArray, inside: BoolArray, t: FloatArray) -> list[tuple[
 
 
 def _sustained(t: FloatArray, along: FloatArray, active: slice) -> bool:
-    """A mode that random loads drive swells and fades, and a ringdown only fades."""
     count, level = active.stop - active.start, float(np.median(along[active]))
     if count < 1.2 * _HOPS:
         return False
-    inner = slice(active.start + 2, active.stop - 2 * (active.stop < len(t)))
+    inner = _inner(active, len(t))
     size = np.log(along[inner]) / 2
     rate, scatter = np.polyfit(t[inner] - t[0], size, 1)[0], float(size.std())
     if rate < -_SLOWEST_DECAY and scatter > 0.08:
         return False
     return level > _CERTAIN or (level > _PROMINENT and count >= 2 * _HOPS and scatter < 0.2)
+
+
+def _inner(active: slice, count: int) -> slice:
+    """Leave out the windows that straddle its start or its end."""
+    return slice(active.start + 2, active.stop - 2 * (active.stop < count))
+
+
+def _forced(along: FloatArray, frequencies: FloatArray, active: slice) -> bool:
+    """A forcing is as steady as the background allows, or sets in at once, or drifts."""
+    inner, level = _inner(active, len(along)), np.median(along[active])
+    before = along[: max(active.start - _HOPS // 2, 0)]
+    steady = np.log(along[inner]).std() / 2 < max(_STEADY, level**-0.5)
+    sudden = before.size > 2 and before.max() < level / _SUDDEN
+    return bool(steady or sudden or np.ptp(frequencies[inner]) > _DRIFT)

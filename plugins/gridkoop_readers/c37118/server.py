@@ -61,7 +61,7 @@ class Server:
         """Return the frame that is `count` frames after 1970 began."""
         second, part = divmod(count, self._rate)
         with np.errstate(over="ignore"):
-            body = bytes(2) + np.append([np.nan, np.nan], values).astype(">f4").tobytes()
+            body = bytes(10) + values.astype(">f4").tobytes()  # after the status and no frequency
         return f.wrapped(f.DATA, _IDCODE, body, second, round(part * _BASE / self._rate))
 
 
