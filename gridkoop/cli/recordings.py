@@ -1,6 +1,7 @@
 """The commands on recordings alone: assess and locate."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -189,7 +190,7 @@ def locate(
         output or default, [*recordings_in(paths, output or default), network]
     )
     with progress("Locating"):
-        record = joined(paths, outputs, time=time, time_unit=time_unit, rate=rate)
+        record = joined(paths, partial(gk.read, time=time, time_unit=time_unit, rate=rate), outputs)
         record = gk.read(record, units=o.pairs(unit, "--unit", last=True))
         part = record if window is None else record.window(*window)
         found = located(part, network, band, o.pairs(mappings, "--map"))

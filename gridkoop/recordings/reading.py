@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from gridkoop.recordings.channels import Channel, describe_channel, overridden
 from gridkoop.recordings.counts import same_instant
+from gridkoop.recordings.joining import joined
 from gridkoop.recordings.tables import header_cells, read_table
 from gridkoop.recordings.timing import find_time, numeric
 from gridkoop.support.arrays import BoolArray, FloatArray, IntArray
@@ -78,7 +80,8 @@ def read(
     Parameters
     ----------
     source : path, DataFrame or Trajectory
-        A file in any format that a reader knows, or data at hand.
+        A file in any format that a reader knows, a folder of files with the same times, or data
+        at hand.
     time : str, optional
         The column that is time; by default it is found.
     time_unit : {"s", "ms", "us", "ns", "min", "h", "days"}, optional
@@ -114,6 +117,8 @@ def read(
             else source
         )
         recording = _from_table(frame.set_axis(range(1, len(frame) + 1)), time, time_unit, rate, "")
+    elif isinstance(source, str | os.PathLike) and os.path.isdir(source):  # noqa: PTH112
+        recording = joined([Path(source)], partial(read, time=time, time_unit=time_unit, rate=rate))
     elif isinstance(source, str | os.PathLike):
         frame = read_table(source)
         try:

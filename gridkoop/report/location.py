@@ -16,8 +16,8 @@ _ARROW, _LABEL = 0.03, 0.2  # of the largest flow
 
 
 def location_document(name: str, found: Located) -> Document:
-    blocks: list[Block] = [Text(_verdict(found, source)) for source in found.sources]
-    blocks = blocks or [Text("No sustained oscillation stands out from the noise.")]
+    verdict = " ".join(_verdict(found, source) for source in found.sources)
+    blocks: list[Block] = [Text(verdict or "No sustained oscillation stands out from the noise.")]
     for source in found.sources[:_MOST_DRAWN]:
         flow, meters = source.oscillation.flow, found.data.meters
         rows = [

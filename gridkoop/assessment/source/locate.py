@@ -21,7 +21,6 @@ from gridkoop.grid.model import GridModel
 from gridkoop.network.powerflow import solve
 from gridkoop.network.topology import Topology
 from gridkoop.recordings.cleaning import cleaned
-from gridkoop.recordings.joining import joined
 from gridkoop.recordings.reading import read
 from gridkoop.support.arrays import FloatArray
 from gridkoop.support.errors import GridkoopError, warn
@@ -115,8 +114,6 @@ def locate(
     >>> found.machine.tolist(), found.cause.tolist(), found.frequency_hz.round(2).tolist()
     (['3'], ['exciter'], [0.8])
     """
-    if isinstance(recording, str | os.PathLike):
-        recording = joined([Path(recording)])
     return located(read(recording), network, band, columns or {}).table
 
 
@@ -204,26 +201,27 @@ def _source(found: Located, own: Oscillation, region: int | None, cause: str | N
         "harmonics_hz": [],
     }
     if region is not None:
-        buses = [*regions.buses[region], *_units_behind(found, region)]
+        likeliest = _likeliest(found.data, own.flow, regions.buses[region])
+        buses = [*regions.buses[region], *_units_behind(found, region, likeliest)]
         row |= {
-            "buses": [int(bus) if bus.isdecimal() else bus for bus in buses],
+            "buses": [*map(_named, buses)],
             "status": "located",
             "cause": cause,
-            "likeliest_bus": _likeliest(found.data, own.flow, regions.buses[region]),
+            "likeliest_bus": likeliest,
             "machine": regions.plants.get(region),
             "energy_flow": float(regions.incidence[region] @ own.flow),
         }
     return Source(row, own, region)
 
 
-def _units_behind(found: Located, region: int) -> list[str]:
+def _units_behind(found: Located, region: int, bus: object) -> list[str]:
     """An exciter's energy may first show beyond its step-up transformer, so a region takes in the
-    generators that hang on it alone.
+    generators that hang on its likeliest `bus` alone.
     """
     network, inside = found.network, found.regions.buses[region]
-    if network is None or region in found.regions.plants:
+    if network is None or bus is None or region in found.regions.plants:
         return []
-    beside = {other for bus in inside for other in network.graph[network.node[bus]]}
+    beside = set(network.graph[network.node[str(bus)]])
     units = (n for n in beside & network.generating if network.graph.degree[n] == 1)
     return sorted(bus for node in units for bus in network.at[node] if bus not in inside)
 
@@ -240,7 +238,11 @@ def _likeliest(data: Measured, flow: FloatArray, buses: tuple[str, ...]) -> int 
     best = max(balance, key=balance.__getitem__, default="")
     if not best or (len(buses) > 1 and balance[best] <= 0):
         return None
-    return int(best) if best.isdecimal() else best
+    return _named(best)
+
+
+def _named(bus: str) -> int | str:
+    return int(bus) if bus.isdecimal() and bus == str(int(bus)) else bus
 
 
 def _is_harmonic(source: Source, of: Source) -> bool:
