@@ -163,6 +163,7 @@ def test_a_cluster_gives_the_same_screen_though_a_worker_is_killed(ne39, cluster
     assert table.equals(gk.screen(ne39, workers=1))
 
 
+@pytest.mark.long
 def test_a_folder_is_assessed_alike_on_one_core_on_all_and_on_a_cluster(cli, case, cluster):
     Path("runs").mkdir()
     for ms in (60, 100, 150, 400):

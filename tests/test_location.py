@@ -70,7 +70,7 @@ def test_two_sources_and_a_harmonic_are_told_apart(grid):
 
 def test_buses_that_no_meter_parts_are_one_answer(grid):
     (row,) = gk.locate(record(grid, Forcing("load_8", 0.45), unseen=["7"]), grid.model).itertuples()
-    assert set(row.buses) == {6, 7, 8}
+    assert set(row.buses) == {6, 7, 8, 31}  # the generator at 31 hangs on bus 6
 
 
 def test_random_loads_and_a_ringdown_have_no_source(grid):

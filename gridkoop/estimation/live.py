@@ -73,7 +73,9 @@ class _Live:
     def __init__(
         self, model: Model, start: Recording, robust: bool, described: dict[str, Any]
     ) -> None:
-        found = terminal_records(model, start, **{"columns": None, "base_mva": 100.0} | described)
+        found = terminal_records(
+            model, start, **dict[str, Any](columns=None, base_mva=100) | described
+        )
         grid, terminals = found.model, found.terminals
         self._machines = [grid.machine_names[terminal.index] for terminal in terminals]
         pairs = zip(self._machines, terminals, strict=True)

@@ -202,7 +202,7 @@ def _source(found: Located, own: Oscillation, region: int | None, cause: str | N
     }
     if region is not None:
         likeliest = _likeliest(found.data, own.flow, regions.buses[region])
-        buses = [*regions.buses[region], *_units_behind(found, region, likeliest)]
+        buses = [*regions.buses[region], *_units_behind(found, region)]
         row |= {
             "buses": [*map(_named, buses)],
             "status": "located",
@@ -214,14 +214,14 @@ def _source(found: Located, own: Oscillation, region: int | None, cause: str | N
     return Source(row, own, region)
 
 
-def _units_behind(found: Located, region: int, bus: object) -> list[str]:
+def _units_behind(found: Located, region: int) -> list[str]:
     """An exciter's energy may first show beyond its step-up transformer, so a region takes in the
-    generators that hang on its likeliest `bus` alone.
+    generators that hang on it alone.
     """
     network, inside = found.network, found.regions.buses[region]
-    if network is None or bus is None or region in found.regions.plants:
+    if network is None or region in found.regions.plants:
         return []
-    beside = set(network.graph[network.node[str(bus)]])
+    beside = {other for bus in inside for other in network.graph[network.node[bus]]}
     units = (n for n in beside & network.generating if network.graph.degree[n] == 1)
     return sorted(bus for node in units for bus in network.at[node] if bus not in inside)
 
