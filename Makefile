@@ -4,13 +4,13 @@ BIN := .venv/bin
 # Libraries are compiled as they are imported, which is a small part of what is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: study test lint pytest lowest bench
+.PHONY: study test lint pytest docs pictures lowest bench
 
 study: .venv/installed
 	$(BIN)/gridkoop study ne39
 
 test: .venv/installed-dev
-	$(MAKE) -j2 lint pytest
+	$(MAKE) -j2 pytest lint docs
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -20,6 +20,12 @@ lint: .venv/installed-dev
 
 pytest: .venv/installed-dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+
+pictures: .venv/installed-dev
+	$(BIN)/python docs/pictures.py
 
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest

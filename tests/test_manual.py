@@ -1,6 +1,8 @@
 """The manual's examples run, and its reference is complete."""
 
+import json
 import re
+import warnings
 
 import pytest
 import typer
@@ -15,6 +17,16 @@ RUNNABLE = [page for page in PAGES if {"sh", "python", "pycon"} & {b[0] for b in
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, cli):
     run_page(page, cli)
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda file: file.name)
+def test_a_notebook_runs_and_is_stored_without_output(file, monkeypatch):
+    monkeypatch.chdir(file.parent)
+    names = {}
+    for cell in json.loads(file.read_text())["cells"]:
+        assert not cell.get("outputs")
+        with warnings.catch_warnings(action="ignore", category=gk.GridkoopWarning):
+            exec("".join(cell["source"]) * (cell["cell_type"] == "code"), names)  # noqa: S102
 
 
 def test_every_public_name_loads_and_is_documented():
