@@ -123,11 +123,7 @@ def assess(
     >>> result.verdict, result.modes.frequency_hz.round(2).tolist()
     ('stable', [1.41])
     """
-    for name, pair in (("window", window), ("band", band)):
-        if pair is not None and not (np.shape(pair) == (2,) and pair[0] < pair[1]):
-            raise GridkoopError(f"The {name} is a start and a later end, not {pair!r}.")
-    positive("The band's top", band[1])
-    positive("min_damping", min_damping, or_zero=True)
+    check_settings(window, band, min_damping)
     raw = read(recording)
     within_limit("Too many channels", len(raw.names), MAX_CHANNELS)
     if np.isnan(raw.x).all():
@@ -189,6 +185,16 @@ def assess(
         if verdict.separation is None
         else Trajectory(data.t, verdict.separation, ["separation_deg"]),
     )
+
+
+def check_settings(
+    window: tuple[float, float] | None, band: tuple[float, float], min_damping: float
+) -> None:
+    for name, pair in (("window", window), ("band", band)):
+        if pair is not None and not (np.shape(pair) == (2,) and pair[0] < pair[1]):
+            raise GridkoopError(f"The {name} is a start and a later end, not {pair!r}.")
+    positive("The band's top", band[1])
+    positive("min_damping", min_damping, or_zero=True)
 
 
 def _table(rows: list[Any], types: Mapping[str, type]) -> Any:

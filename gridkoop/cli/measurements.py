@@ -195,6 +195,8 @@ def estimate(
             frames = followed(grid, (gk.read(b, units=units) for b in blocks), robust, **described)
             live.show(live.estimate_lines(frames, faults), json, live.estimate_table)
         return
+    if duration is not None:
+        raise GridkoopError("--duration is for a stream. For a file, give --window.")
     outputs = checked_outputs(
         output or [default_name("estimate", file.stem, ".html")], [model, file]
     )

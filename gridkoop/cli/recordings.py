@@ -85,6 +85,7 @@ def assess(
     plugin: o.Plugins = None,
 ) -> None:
     """Give the verdict, modes and groups of simulator runs or PMU records."""
+    from gridkoop.assessment.assess import check_settings
     from gridkoop.recordings.folders import recordings_in
     from gridkoop.report.assessment import assessment_document
     from gridkoop.studies.folder import assess_files
@@ -99,10 +100,13 @@ def assess(
         if len(paths) > 1:
             raise GridkoopError("assess follows one stream at a time, and no files beside it.")
         live.refuse(output=output, window=window, criteria=criteria, scheduler=scheduler)
+        check_settings(None, band, min_damping)
         with live.source(paths[0], duration, timeout) as (blocks, faults):
             lines = _watched(blocks, faults, sliding or 120.0, every, labels, settings, conditions)
             live.show(lines, json, live.assessment_table)
         return
+    if duration is not None:
+        raise GridkoopError("--duration is for a stream. For a file, give --window.")
     rules = None
     if criteria is not None:
         from gridkoop.assessment.criteria import Criteria

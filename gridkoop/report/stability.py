@@ -109,8 +109,10 @@ def _bars(found: Any, figure: Any) -> None:
             found.clear_ms.astype(float),
             range(len(found)),
             "|",
-            color=drawing.RED,
-            markersize=9,
+            color=drawing.ORANGE,
+            markersize=14,
+            markeredgewidth=2.5,
+            zorder=5,
             label="real",
         )
         axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
