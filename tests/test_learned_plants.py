@@ -153,3 +153,7 @@ def test_lie_plants_needs_a_grid_and_motion(real):
         )
     with pytest.raises(gk.GridkoopError, match="excitation"):
         _learn(gk.simulate(real, 2), real)
+
+
+def test_the_wrong_case_of_a_study_is_still_a_stable_machine(case):
+    assert wrong_case(case("kundur-detailed"), 0).eigenvalues().real.max() < 1e-6

@@ -66,6 +66,8 @@ class Assessment(Plottable):
     signals: Trajectory | None
     reconstruction: Trajectory | None
     separation: Trajectory | None
+    #: That of the `record` and the `signals`, if they have one in common.
+    unit: str = ""
 
     @property
     def segments(self) -> Any:
@@ -181,6 +183,7 @@ def assess(
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(dict.fromkeys(warnings)),
         **modal.curves(),
+        unit=modal.unit,
         separation=None
         if verdict.separation is None
         else Trajectory(data.t, verdict.separation, ["separation_deg"]),

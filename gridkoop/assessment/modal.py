@@ -64,7 +64,8 @@ def _analysed(
         )
         return modal
     x, alike = comparable(data, chosen)
-    kinds = {data.channels[k].kind for k in chosen}
+    kinds, units = ({getattr(data.channels[k], key) for k in chosen} for key in ("kind", "unit"))
+    modal.unit = units.pop() if len(units) == 1 else "deg" * alike
     modal.machines = (
         kinds <= {"rotor angle", "speed", "frequency", "bus angle"} and alike and len(chosen) > 1
     )

@@ -49,6 +49,7 @@ class Modal:
     onsets: list[float] = field(default_factory=list)
     scale: FloatArray | float = 1.0
     machines: bool = False
+    unit: str = ""
 
     def curves(self) -> dict[str, Trajectory | None]:
         """Return the record, the signals in the window and their fit, in the file's units."""

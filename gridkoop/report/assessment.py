@@ -304,20 +304,28 @@ def _pictures(result: Assessment) -> list[Block]:
     return pictures
 
 
+def _unit(result: Assessment) -> tuple[float, str]:
+    """Return the factor with which the signals are drawn, and their unit then."""
+    if result.unit == "rad":
+        return drawing.DEGREES, "deg"
+    return 1.0, result.unit or "in the file's unit"
+
+
 def _record(result: Assessment, figure: Any) -> None:
     runs = [run for run in (result.record, result.separation) if run is not None]
     for axes, run in zip(
         figure.subplots(len(runs), sharex=True, squeeze=False)[:, 0], runs, strict=True
     ):
         for k in drawing.largest(run.x):
-            axes.plot(run.t, run.x[:, k], linewidth=0.9, label=drawing.short(run.names[k]))
+            factor = 1 if run is result.separation else _unit(result)[0]
+            axes.plot(run.t, factor * run.x[:, k], linewidth=0.9, label=drawing.short(run.names[k]))
         if result.window:
             axes.axvspan(*result.window, color=drawing.BLUE, alpha=0.08, linewidth=0)
         if run is result.separation:
             axes.axhline(180, color=drawing.RED, linestyle="--", linewidth=1)
             axes.set(ylabel="separation, °", ylim=(0, min(max(200, axes.get_ylim()[1]), 720)))
         else:
-            axes.set_ylabel("in the file's unit")
+            axes.set_ylabel(_unit(result)[1])
             drawing.side_legend(axes, drawing.part_of(len(axes.lines), len(run.names)))
     figure.axes[-1].set_xlabel("time, s")
 
@@ -326,9 +334,11 @@ def _reconstruction(result: Assessment, figure: Any) -> None:
     signals, fitted, axes = result.signals, result.reconstruction, figure.subplots()
     assert signals is not None
     assert fitted is not None
-    mean = signals.x.mean(axis=0)
-    drawing.overlay(axes, signals.t, signals.x - mean, fitted.x - mean, signals.names)
-    axes.set_ylabel("less its mean, in the file's unit")
+    mean, (factor, unit) = signals.x.mean(axis=0), _unit(result)
+    drawing.overlay(
+        axes, signals.t, factor * (signals.x - mean), factor * (fitted.x - mean), signals.names
+    )
+    axes.set_ylabel(f"less its mean, {unit}")
     drawing.side_legend(axes)
 
 

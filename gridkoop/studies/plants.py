@@ -84,11 +84,20 @@ def wrong_case(model: GridModel, seed: int, limits: bool = False) -> GridModel:
         for i, plant in enumerate(model.machines)
         for name, parameter in plant.plant_type.parameters.items()
     }
-    wrong = {
-        key: value * (1 + random.choice([-1, 1]) * random.uniform(*ERRORS))
-        for key, value in model.parameters().items()
-        if key not in spared
-    }
+
+    def off(value: float) -> float:
+        return float(value * (1 + random.choice([-1, 1]) * random.uniform(*ERRORS)))
+
+    true = model.parameters()
+    wrong = {key: off(value) for key, value in true.items() if key not in spared}
+    # A machine whose subtransient reactance is out of order is unstable, and no fair baseline.
+    for i in range(len(model.machines)):
+        low, middle, *high = (model.named(name, i) for name in ("xl", "xd2", "xd1", "xq1"))
+        for _ in range(50 * (low in wrong and middle in wrong)):
+            if wrong[low] < wrong[middle] < min(wrong.get(key, np.inf) for key in high):
+                break
+            for key in sorted(wrong.keys() & {low, middle, *high}):
+                wrong[key] = off(true[key])
     return model.sampled({k: float(np.clip(x, *ranges[k])) for k, x in wrong.items() if x})
 
 
