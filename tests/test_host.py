@@ -63,7 +63,8 @@ def test_list_gives_every_bundled_name_with_its_plugin_and_summary(cli):
     }
     for kind, names in expected.items():
         assert {entry["name"] for entry in listed[kind]} == names
-        assert all(e["plugin"] == f"gridkoop_{kind}" and e["summary"] for e in listed[kind])
+        plugin = f"gridkoop_{kind}".replace("protocols", "readers")
+        assert all(e["plugin"] == plugin and e["summary"] for e in listed[kind])
 
 
 @pytest.mark.parametrize(("source", "message"), FAULTS.items())

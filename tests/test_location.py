@@ -93,5 +93,5 @@ def test_a_contest_folder_gives_json_and_a_page(grid, cli):
 def test_a_barely_damped_mode_under_random_loads_has_no_source(case):
     model = case("kundur-detailed")
     grid = Grid(model.tuned({k: 0 for k in model.parameters() if k.startswith("STAB1.K_T")}))
-    found = pd.concat(gk.locate(record(grid, seed=seed), grid.model) for seed in range(2, 8))
-    assert set(found.status) == {"undetermined"}
+    found = [gk.locate(record(grid, seed=seed), grid.model) for seed in range(2, 8)]
+    assert {status for table in found for status in table.status} == {"undetermined"}

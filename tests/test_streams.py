@@ -181,6 +181,43 @@ def test_the_live_filter_follows_a_swing_however_its_frames_are_grouped(swing):
     assert (angles(followed(model, blocks))[1] == x).all()
 
 
+@pytest.mark.parametrize("current", ["polar", "power"])
+def test_the_live_filter_takes_a_pmus_own_units(swing, current):
+    model, _, record = swing
+    v, i = (record.columns([f"{x}r_1", f"{x}i_1"]) @ [1, 1j] for x in "vi")
+    columns = {"voltage magnitude (V)": abs(v) * 230e3 / 3**0.5, "voltage angle (rad)": np.angle(v)}
+    if current == "polar":
+        columns["current magnitude (A)"] = abs(i) * 100e6 / 230e3 / 3**0.5
+        columns["current angle (deg)"] = np.angle(i, deg=True)
+    else:
+        columns |= {"P (kW)": 1e5 * (v * i.conj()).real, "Q (Mvar)": 100 * (v * i.conj()).imag}
+    own = gk.Trajectory(
+        record.t, np.transpose([*columns.values()]), [f"GEN 1 {c}" for c in columns]
+    )
+    ours, theirs = (angles(followed(model, [r]))[1][:, 0] for r in (gk.read(own), record))
+    assert np.abs(ours - theirs).max() < 1e-6
+
+
+def test_a_client_can_listen_for_a_pmu_that_sends_unasked():
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+        socket.socket(type=socket.SOCK_DGRAM) as free,
+    ):
+        free.bind(("127.0.0.1", 0))
+        place, done = free.getsockname(), threading.Event()
+        free.close()
+
+        def send():
+            while not done.wait(0.02):
+                sender.sendto(configuration([0]) + data([0], 9), place)
+
+        (thread := threading.Thread(target=send, daemon=True)).start()
+        with gk.stream(f"udp://127.0.0.1:{place[1]}?listen") as stream:
+            assert next(stream).x[0, -1] == 9
+        done.set()
+        thread.join()
+
+
 def test_a_plant_whose_pmu_fails_is_lost_and_then_found_again(swing):
     model, run, record = swing
     x = record.x.copy()
