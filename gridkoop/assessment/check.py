@@ -231,8 +231,7 @@ def _key(contingency: Contingency) -> str:
 
 
 def _stated(c: Contingency, row: Row) -> Row:
-    clear_ms = c.clear_ms if c.backup_ms is None else c.backup_ms
-    stated = {"bus": c.bus, "trip": c.outages, "clear_ms": clear_ms, "prior": "; ".join(c.prior)}
+    stated = {"bus": c.bus, "trip": c.outages, "clear_ms": c.fault_ms, "prior": "; ".join(c.prior)}
     return {"name": c.title} | row | stated
 
 

@@ -64,7 +64,7 @@ class Run:
             math.radians(limit_deg),
         )
         self.fault = fault
-        ms = (c.clear_ms if c.backup_ms is None else c.backup_ms) or 0.0
+        ms = c.fault_ms or 0.0
         self.cleared = START + ms / 1000 * bool(c.bus)
         if self.cleared >= horizon:
             raise GridkoopError(f"The fault lasts beyond the horizon of {horizon:g} s.")

@@ -11,6 +11,7 @@ import numpy as np
 from gridkoop.estimation.running import RunningFilters
 from gridkoop.identification.terminal.matching import TerminalRecord, terminal_records
 from gridkoop.recordings.reading import Recording
+from gridkoop.recordings.terminal_columns import QUANTITIES
 from gridkoop.support.arrays import BoolArray, FloatArray
 from gridkoop.support.errors import GridkoopError, listing, warn
 from gridkoop.system.model import Model
@@ -112,8 +113,9 @@ class _Conversion:
     """From a row of a recording to every plant's voltage and current, as at the start."""
 
     def __init__(self, terminals: Sequence[TerminalRecord]) -> None:
-        order = "vr", "vi", "vm", "va", "ir", "ii", "im", "ia", "p", "q"
-        table = [sorted(own.phasors.scales, key=lambda s: order.index(s[0])) for own in terminals]
+        table = [
+            sorted(own.phasors.scales, key=lambda s: QUANTITIES.index(s[0])) for own in terminals
+        ]
         kinds, self._columns, self._scales = (
             np.array([[entry[k] for entry in row] for row in table]) for k in range(3)
         )

@@ -12,7 +12,7 @@ from gridkoop.devices.unknowns import Unknowns
 from gridkoop.estimation.plants import CLIP, DRIFTS, FITS, LOST, align
 from gridkoop.grid.model import GridModel
 from gridkoop.identification.terminal.playback import Filter, PlaybackModel
-from gridkoop.identification.terminal.record import FOURTH, local_cubic, prepared
+from gridkoop.identification.terminal.record import distortion_of, local_cubic, prepared
 from gridkoop.recordings.terminals import Phasors
 from gridkoop.support.arrays import BoolArray, ComplexArray, FloatArray
 from gridkoop.support.errors import GridkoopError
@@ -101,8 +101,7 @@ class RunningFilters:
         ahead *= self._used[:, 1:] + (self._unseen[:, None] > 1.5 * self._dt) > 0
         guess = values[:, -1] + ahead.clip(-_BEND * self._dt, _BEND * self._dt)
         values[:, :-1], values[:, -1] = values[:, 1:].copy(), np.where(known[:, None], parts, guess)
-        bend = np.linalg.norm(np.diff(values, 4, axis=1)[:, 0] / level, axis=1) / FOURTH
-        distortion = (bend - 5).clip(0) * FOURTH / 8
+        distortion = distortion_of(values, level[:, None])[:, 0]
         hidden = (2 * level + _BEND * self._unseen[:, None] ** 2).clip(0, 0.5) * ~known[:, None]
         self._hidden = np.maximum(hidden, self._hidden * math.exp(-2 * self._dt / _MEMORY))
         self._noise[:, 0], self._used[:, 0] = self._noise[:, 1], self._used[:, 1]

@@ -60,6 +60,11 @@ class Contingency:
         return Contingency(label(fault.bus), trip, complex(fault.impedance))
 
     @property
+    def fault_ms(self) -> float | None:
+        """How long the fault really lasts. With a stuck breaker, the backup's time counts."""
+        return self.clear_ms if self.backup_ms is None else self.backup_ms
+
+    @property
     def outages(self) -> str:
         return "; ".join((*self.trip, *self.backup_trip))
 

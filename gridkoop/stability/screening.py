@@ -159,9 +159,9 @@ def screen(
 
 
 def _beside(row: Row, contingency: Contingency) -> Row:
-    """Add what the list says of a contingency. With a stuck breaker, the backup's time counts."""
+    """Add what the list says of a contingency."""
     c, critical = contingency, row["clearing_time_ms"]
-    real = c.clear_ms if c.backup_ms is None else c.backup_ms
+    real = c.fault_ms
     margin = None if real is None or critical is None else math.floor(critical - real)
     return row | {
         "name": c.name,

@@ -11,11 +11,11 @@ import numpy as np
 from gridkoop.assessment.source.meters import Measured
 from gridkoop.assessment.source.oscillations import Oscillation
 from gridkoop.assessment.source.regions import Network
-from gridkoop.compiled.program import assemble
 from gridkoop.devices.open_plant import open_plant
 from gridkoop.devices.plant import Plant, terminal_of
 from gridkoop.devices.unknowns import Unknowns
 from gridkoop.grid.model import GridModel
+from gridkoop.identification.terminal.playback import jacobian_at_rest
 from gridkoop.identification.terminal.starts import Starts
 from gridkoop.support.arrays import ComplexArray
 
@@ -85,13 +85,7 @@ def _response(
     (x,), (constants,) = Starts(plant, opened, unknowns, rest)(
         unknowns.start[None], rest[None], 1.0
     )
-    jacobian, n = opened.jacobian(opened.names[: opened.moving]), len(opened.states)
-    program = assemble(jacobian.tape, steady=len(opened.constants))
-    point = np.concatenate([x, rest, np.zeros(len(opened.added))])
-    table = np.zeros((n + 2, opened.moving))
-    table[jacobian.rows, jacobian.columns] = program.with_constants(opened.moving, constants)(
-        point[None]
-    )[0, n + 2 :]
+    table, n = jacobian_at_rest(opened, x, rest, constants), len(opened.states)
     states = np.linalg.solve(1j * omega * np.eye(n) - table[:n, :n], table[:n, len(x) :])
     errors = table[n:, :n] @ states + table[n:, len(x) :]
     current = -plant.size * np.linalg.solve(errors[:, 2:4], errors)

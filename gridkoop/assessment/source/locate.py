@@ -123,7 +123,10 @@ def located(
     if not (np.shape(band) == (2,) and 0 <= band[0] < band[1]):
         raise GridkoopError(f"The band is a start and a later end, not {band!r}.")
     recording = cleaned(recording)
-    data, network = measured(recording, columns), _network(given)
+    data = measured(recording, columns)
+    if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() in ("", ".toml"):
+        given = load_case(given)
+    network = _network(given)
     regions = regions_of(data.meters, network)
     found = Located(data, regions, [], network, [*recording.notes, *data.notes])
     found.warnings.extend(
@@ -132,14 +135,7 @@ def located(
     model = functools.cache(lambda: _dynamics(given, found.notes))
     with one_thread():
         for own in sorted(oscillations(data, band), key=lambda own: own.frequency):
-            named = {k: _cause(found, model, own, k) for k in _producers(regions, own)}
-            # A flow that is within the noise is enough where the plant's model bears it out.
-            outflow = regions.incidence @ own.flow
-            top = int(outflow.argmax())
-            if not named and outflow[top] > 0 and (cause := _cause(found, model, own, top)):
-                named = {top: cause}
-            if not own.forced:
-                named = {}
+            named = _causes(found, model, own) if own.forced else {}
             sources = [_source(found, own, *pair) for pair in named.items() or [(None, None)]]
             if fundamental := [s for s in found.sources if _is_harmonic(sources[0], s)]:
                 fundamental[0].row["harmonics_hz"].append(own.frequency)
@@ -157,17 +153,25 @@ def _network(given: Any) -> Network | None:
     if given is None:
         return None
     if isinstance(given, str | os.PathLike):
-        path = Path(given)
-        if path.suffix.lower() not in ("", ".toml"):
-            flow = solved_network(path.name, path.parent, Edits())
-            return Network(flow, Topology(flow, "index"))
-        given = load_case(given)
+        flow = solved_network(Path(given).name, Path(given).parent, Edits())
+        return Network(flow, Topology(flow, "index"))
     if isinstance(given, GridModel):
         given.grid.require_network()
         return Network(given.grid.flow, given.grid.topology)
     if not (isinstance(given, dict) and "bus" in given):
         raise GridkoopError("network is a grid case, a pandapower net or the path of a network.")
     return Network(flow := solve(given), Topology(flow, "index"))
+
+
+def _causes(found: Located, model: Callable[[], Any], own: Oscillation) -> dict[int, str | None]:
+    """Return each region to be named, with its likelier cause."""
+    if producers := _producers(found.regions, own):
+        return {k: _cause(found, model, own, k) for k in producers}
+    # A flow that is within the noise is enough where the plant's model bears it out.
+    outflow = found.regions.incidence @ own.flow
+    top = int(outflow.argmax())
+    cause = _cause(found, model, own, top) if outflow[top] > 0 else None
+    return {top: cause} if cause else {}
 
 
 def _producers(regions: Regions, found: Oscillation) -> list[int]:

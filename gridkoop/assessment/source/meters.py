@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gridkoop.recordings.channels import Channel
+from gridkoop.recordings.channels import RADIANS, Channel
 from gridkoop.recordings.reading import Recording
 from gridkoop.recordings.terminal_columns import quantity_of
 from gridkoop.recordings.terminals import evenly
@@ -74,7 +74,7 @@ def _meaning(channel: Channel) -> tuple[str, Meter, str] | None:
 
 def measured(recording: Recording, columns: Mapping[str, str]) -> Measured:
     places: dict[Meter, dict[str, tuple[FloatArray, str]]] = defaultdict(dict)
-    titles, notes, names = {}, [], {column: name for name, column in columns.items()}
+    titles, notes, names = dict[str, str](), [], {column: name for name, column in columns.items()}
     for name, column in columns.items():
         if column not in recording.names:
             raise unknown("column", column, recording.names)
@@ -83,8 +83,8 @@ def measured(recording: Recording, columns: Mapping[str, str]) -> Measured:
     for channel, values in zip(recording.channels, recording.x.T, strict=True):
         own = Channel(names[channel.name]) if channel.name in names else channel
         if meaning := _meaning(own):
-            quantity, place, titles[own.name] = meaning
-            titles[place.bus] = titles.pop(own.name) or titles.get(place.bus, "")
+            quantity, place, title = meaning
+            titles[place.bus] = title or titles.get(place.bus, "")
             earlier = places[place].get(quantity)  # one that is listed twice fills the other's gaps
             values = (
                 values if earlier is None else np.where(np.isnan(earlier[0]), values, earlier[0])
@@ -143,9 +143,9 @@ def _phasor(
 
 
 def _radians(values: FloatArray, unit: str) -> float:
-    if unit not in ("deg", "rad") and np.fmax.reduce(np.abs(values[:10])) > 2 * math.pi:
+    if unit not in RADIANS and np.fmax.reduce(np.abs(values[:10])) > 2 * math.pi:
         raise GridkoopError("Some angles have no unit, and are not in rad. State it with --unit.")
-    return math.pi / 180 if unit == "deg" else 1.0
+    return RADIANS.get(unit, 1.0)
 
 
 def _power(

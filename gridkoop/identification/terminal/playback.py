@@ -79,6 +79,17 @@ def _jacobian_program(opened: OpenPlant, parameters: tuple[str, ...]) -> tuple[P
     )
 
 
+def jacobian_at_rest(
+    opened: OpenPlant, x: FloatArray, rest: FloatArray, constants: FloatArray
+) -> FloatArray:
+    """Return the derivatives of the rates and the two errors, by `x` and then by the inputs."""
+    (program, places), rows = _jacobian_program(opened, ()), len(opened.states) + 2
+    point = np.concatenate([x, rest, np.zeros(len(opened.added))])
+    table = np.zeros((rows, opened.moving))
+    table[*places.T] = program.with_constants(opened.moving, constants)(point[None])[0, rows:]
+    return table
+
+
 class PlaybackModel:
     """Unless it is to play the `whole` record, it starts just before the event.
 
@@ -107,7 +118,6 @@ class PlaybackModel:
         steps = len(SHARED) + 2 * earlier_steps + np.arange(2 * len(record.phasors.steps))
         self._nuisance = unknowns.count + np.append(np.arange(len(SHARED)), steps)
         self._rest_parts = phasor_parts(record, self._rest[None], np.zeros((1, 4)))[0]
-        self._jacobian, self._places = _jacobian_program(self.opened, ())
         fastest = self._fastest(self._ratio)
         self._substeps = self._substeps_for(fastest)
         self._rough_substeps = min(
@@ -169,10 +179,7 @@ class PlaybackModel:
     def _fastest(self, ratio: float) -> float:
         """Return the size of the plant's largest eigenvalue."""
         (x,), (constants,) = self._starts(np.zeros((1, self._unknowns.count)), ratio)
-        program = self._jacobian.with_constants(self.opened.moving, constants)
-        table = np.zeros((self._n + 2, self._places[:, 1].max() + 1))
-        point = np.concatenate([x, self._rest, np.zeros(len(self.opened.added))])
-        table[*self._places.T] = program(point[None])[0, self._n + 2 :]
+        table = jacobian_at_rest(self.opened, x, self._rest, constants)
         if not np.isfinite(table[: self._n, : self._n]).all():
             raise GridkoopError("the model has no equilibrium at the record's operating point.")
         return float(np.abs(np.linalg.eigvals(table[: self._n, : self._n])).max())

@@ -25,7 +25,7 @@ _SWING_HZ = 1.0
 _SHORT, _CUBIC = 4, 0.1  # frames that a cubic bridges, and its error over that of a line
 _MOST_MOTION = 0.2  # pu
 _UNKNOWN_ANGLE = 0.01  # rad a frame, where the angle is not measured
-FOURTH = math.sqrt(70)  # what a fourth difference does to white noise
+_FOURTH = math.sqrt(70)  # what a fourth difference does to white noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,8 +199,7 @@ def prepared(given: Phasors, impedance: complex) -> Record:
         sizes = np.abs(as_phasors(values[early]))
         bends = np.abs(sizes[:, 6:] - 2 * sizes[:, 3:-3] + sizes[:, :-6]) / math.sqrt(6)
         level = np.maximum(level, np.repeat(np.median(bends, axis=1) / 0.6745 / 1.4, 2))
-    bend = np.pad(np.linalg.norm(np.diff(values, 4, axis=0) / level, axis=1), 2) / FOURTH
-    distortion = maximum_filter1d((bend - 5).clip(0), 3) * FOURTH / 8
+    distortion = maximum_filter1d(np.pad(distortion_of(values, level), 2), 3)
     noise = level * np.sqrt(1 + distortion**2 + 2 * (gap > 0))[:, None]
     guessed = _bridging_error(values, known, float(t[1] - t[0]))
     noise = np.hypot(noise, guessed)
@@ -217,6 +216,12 @@ def prepared(given: Phasors, impedance: complex) -> Record:
         given, t, values, level, noise, used, quiet, slip, motion,
         wander, guessed, field, bool(jumps.any()), delay,
     )  # fmt: skip
+
+
+def distortion_of(values: FloatArray, level: FloatArray) -> FloatArray:
+    """Return by how many times their noise each five frames in a row miss a smooth signal."""
+    bend = np.linalg.norm(np.diff(values, 4, axis=-2) / level, axis=-1) / _FOURTH
+    return np.asarray((bend - 5).clip(0) * _FOURTH / 8)
 
 
 def _bridging_error(values: FloatArray, known: BoolArray, dt: float) -> FloatArray:
@@ -251,7 +256,7 @@ def _motion(t: FloatArray, values: FloatArray, level: FloatArray) -> FloatArray:
 
 def _noise_level(values: FloatArray, trimmed: bool = False) -> FloatArray:
     """Return the white noise of V and of I, from fourth differences, which swings barely reach."""
-    bends = np.abs(np.diff(values, 4, axis=0)) / FOURTH
+    bends = np.abs(np.diff(values, 4, axis=0)) / _FOURTH
     levels = []
     for part in (bends[:, :2], bends[:, 2:]):
         part = part[np.isfinite(part)]

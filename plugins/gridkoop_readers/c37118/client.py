@@ -62,13 +62,11 @@ class Decoder:
                 self.doubted |= {idcode} if announced == (frame[1] & 15 == 1) else set()
             if idcode not in self.doubted:
                 return layout
-            self._unconfirmed(idcode)
-        if idcode in self.doubted or layout is None:
-            self.counts["frames with no valid configuration"] += 1
+            self.problem = (
+                f"Stream {idcode} changed its configuration, and did not send the new one."
+            )
+        self.counts["frames with no valid configuration"] += 1
         return None
-
-    def _unconfirmed(self, idcode: int) -> None:
-        self.problem = f"Stream {idcode} changed its configuration, and did not send the new one."
 
     def _configure(self, kind: int, frame: bytes) -> None:
         idcode, body, self._version = f.id_of(frame), frame[f.HEAD : -2], frame[1] & 15
@@ -107,7 +105,7 @@ class Client(Decoder):
     def restart(self) -> None:
         super().restart()
         self._asked, self._on = -_ASK_AGAIN, False
-        self._fresh: Layout | None = None
+        self._asked_for_third = False
         self.doubted = set(self.layouts)
 
     @property
@@ -132,8 +130,8 @@ class Client(Decoder):
         if self._on:
             return b""
         if layout.kind != f.CFG3 and self._version > 1:  # the third form has the whole names
-            if self._fresh is None:
-                self._fresh, self._asked = layout, now
+            if not self._asked_for_third:
+                self._asked_for_third, self._asked = True, now
                 return self._command(f.SEND_CFG3)
             if now < self._asked + _WAIT_FOR_THIRD:
                 return b""
