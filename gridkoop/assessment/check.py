@@ -116,7 +116,7 @@ def check(
         As in `screen`. By default each line, transformer, generator and shunt is lost in turn,
         after a three-phase fault beside it.
     criteria : path or mapping, optional
-        A TOML file as docs/planning.md describes it. By default only synchronism is judged.
+        A TOML file as docs/contingencies.md describes it. By default only synchronism is judged.
     clear : float, optional
         The clearing time in s, where the list gives none.
     horizon : float

@@ -72,7 +72,7 @@ class Diagram:
     """What a `Device` draws on. Each block takes signals and returns one, as sympy expressions.
 
     A block that has a state takes its `name` first. A time constant of zero bypasses its block.
-    A bound is a signal, a parameter, or None for none. See docs/plugins.md for the blocks.
+    A bound is a signal, a parameter, or None for none. docs/writing-devices.md lists the blocks.
 
     Examples
     --------

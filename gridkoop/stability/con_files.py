@@ -84,7 +84,7 @@ def _until_end(start: str, statements: Iterator[tuple[str, str]]) -> Iterator[tu
 def _not_understood(place: str, text: str) -> GridkoopError:
     return GridkoopError(
         f"{place}: the statement '{text.replace(_BLANK, ' ')[:80]}' is not understood. "
-        "docs/planning.md lists those that are."
+        "docs/contingencies.md lists those that are."
     )
 
 

@@ -59,7 +59,7 @@ def screen(
     model : Model
         The system.
     contingencies : iterable, DataFrame or path, optional
-        Faults, (bus, trip) pairs, a table as docs/planning.md describes it, or a PSS/E .con file.
+        Faults, (bus, trip) pairs, a PSS/E .con file, or a table as in docs/contingencies.md.
         By default each line is faulted at each end, and tripped.
     learned : KoopmanModel, optional
         As in `clearing_time`. A model of the whole system holds for one topology, and by default
