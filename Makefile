@@ -25,7 +25,7 @@ docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 pictures: .venv/installed-dev
-	$(BIN)/python docs/pictures.py
+	$(BIN)/python docs/draw_pictures.py
 
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
@@ -48,10 +48,10 @@ bench: .venv/installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml examples | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: pyproject.toml examples | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/installed

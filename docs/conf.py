@@ -1,5 +1,7 @@
 """The manual as a site that needs no network. `make docs` builds it."""
 
+import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -15,6 +17,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
 autodoc_typehints = "none"
+#: What introduces a name in api.md: the first cell of a table's row, or "A `Model` has".
+_ENTRY = re.compile(r"^(?:\| `.*?` \||A `\w+` has)", re.M)
 
 
 def _mathml(display):
@@ -25,13 +29,40 @@ def _mathml(display):
     return visit, None
 
 
+def _python_reference(overview):
+    """Yield the lines on each public name, in the order and under the headings of api.md."""
+    yield from ("Functions and classes", "=" * 21, "")
+    public, left = set(re.findall(r"`(\w+)", overview)), list(gk.__all__)
+    for section in overview.split("\n## ")[1:]:
+        title = section.partition("\n")[0]
+        yield from (title, "-" * len(title), "")
+        named = dict.fromkeys(re.findall(r"`(\w+)", " ".join(_ENTRY.findall(section))))
+        for name in [name for name in named if name in left]:
+            left.remove(name)
+            yield from _entry(name, public)
+    yield from ("Errors", "------", "")
+    for name in left:
+        yield from _entry(name, public)
+
+
+def _entry(name, public):
+    if isinstance(own := getattr(gk, name), type):
+        documented = [m for m in dir(own) if m in public and _has_docstring(getattr(own, m))]
+        yield f".. autoclass:: gridkoop.{name}"
+        yield from [f"   :members: {', '.join(documented)}"] * bool(documented)
+    else:
+        yield f".. autofunction:: gridkoop.{name}"
+    yield ""
+
+
+def _has_docstring(member):
+    return hasattr(member, "__get__") and bool(inspect.getdoc(member))
+
+
 def _write_reference():
     folder = Path(__file__).with_name("generated")
     folder.mkdir(exist_ok=True)
-    lines = ["Functions and classes", "=" * 21, ""]
-    for name in gk.__all__:
-        kind = "class" if isinstance(getattr(gk, name), type) else "function"
-        lines += [f".. auto{kind}:: gridkoop.{name}", ""]
+    lines = _python_reference(folder.with_name("api.md").read_text("utf-8"))
     (folder / "python.rst").write_text("\n".join(lines), "utf-8")
     lines = ["# Commands and their options"]
     for name, command in typer.main.get_command(command_line).commands.items():
@@ -42,5 +73,6 @@ def _write_reference():
 
 def setup(app):
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
-    app.add_lexer("csv", TextLexer)
+    for language in ("csv", "output"):
+        app.add_lexer(language, TextLexer)
     _write_reference()

@@ -27,7 +27,7 @@ from gridkoop.koopman.plants.observables import observables_of
 from gridkoop.recordings.reading import read
 from gridkoop.recordings.terminal_columns import quantity_of
 from gridkoop.support.display import Plottable
-from gridkoop.support.errors import GridkoopError, check_level, listing, positive, warn
+from gridkoop.support.errors import GridkoopError, check_level, named, positive, warn
 from gridkoop.support.files import PathLike
 from gridkoop.support.parallel import each
 from gridkoop.support.public import public
@@ -93,7 +93,7 @@ class Calibration(Plottable):
             advice = " Standard devices may do as well (offers=True, or --offers)." * (not offers)
             warn(
                 f"A dyr file cannot hold a learned correction, so {path} leaves out that of "
-                f"machine {listing(lost)}. The controls there are written as the case had them, "
+                f"{named('machine', lost)}. The controls there are written as the case had them, "
                 f"and do not fit the records.{advice}"
             )
 

@@ -23,8 +23,11 @@ def example(name):
 
 
 def run_page(page, cli):
-    """Run the examples of a page in order, in the current folder."""
-    names = {}
+    """Run the examples of a page in order, in the current folder.
+
+    Each line of an `output` block must be part of what the commands before it printed.
+    """
+    names, printed = {}, ""
     shutil.copytree(ROOT / "examples", "examples")
     for language, file, text in blocks(page):
         if file:
@@ -36,7 +39,12 @@ def run_page(page, cli):
             assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
             names = test.globs
         elif language == "sh":
+            printed = ""
             for command in re.findall(r"^gridkoop (.*)", text, re.M):
                 outcome = cli(*map(Path, shlex.split(command, comments=True)))
                 assert outcome.status == 0, outcome.err
                 assert "Warning" not in outcome.err or command.startswith("assess")
+                printed += " ".join(outcome.out.split())
+        elif language == "output":
+            for line in text.splitlines():
+                assert " ".join(line.split()) in printed, f"{line!r} is not in {printed!r}"

@@ -19,6 +19,30 @@ def assert_self_contained(file, pictures):
     assert sources == ["data:"] * pictures
 
 
+def test_the_examples_are_written_once_and_never_over_a_users_changes(cli):
+    assert cli("examples my/own").status == 0
+    assert gk.load_case("my/own/new-england.raw").describe().startswith("new-england: 39 buses")
+    Path("my/own/new-england.dyr").write_text("mine")
+    assert "new-england.dyr, which is there already" in cli("examples my/own").err
+    assert Path("my/own/new-england.dyr").read_text() == "mine"
+    refused = cli("examples my/own/new-england.dyr")
+    assert (refused.status, "Cannot make the folder" in refused.err) == (2, True)
+
+
+def test_a_prediction_and_an_estimate_are_tabulated_in_the_units_of_a_simulation(cli):
+    start = "--deviation delta=0.5 --duration 1"
+    cli("fit smib -o smib.gk")
+    commands = (
+        f"simulate smib {start} --dt 0.005 --noise 0.001 --pmu pmu.csv",
+        f"predict smib.gk {start} -o predicted.csv",
+        "estimate smib.gk pmu.csv --noise 0.001 -o estimated.csv",
+    )
+    for shown in (cli(command).out for command in commands):
+        first = float(re.search(r"delta, ° +(\S+)", shown)[1])
+        assert first == pytest.approx(np.degrees(gk.load_case("smib").equilibrium[0] + 0.5), abs=1)
+        assert "omega, rad/s" in shown
+
+
 def test_the_study_of_new_england_sets_lie_far_ahead_of_the_baselines(cli):
     outcome = cli("study ne39 --json")
     study = outcome.json

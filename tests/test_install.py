@@ -13,7 +13,7 @@ import pytest
 
 from manual import ROOT
 
-SOURCES = ("gridkoop", "plugins", "cases", "pyproject.toml", "README.md", ".gitignore")
+SOURCES = ("gridkoop", "plugins", "cases", "examples", "pyproject.toml", "README.md", ".gitignore")
 
 
 def run(*command):
@@ -60,6 +60,9 @@ def test_a_git_url_and_the_wheel_install_alike_and_run_the_main_job_with_a_plugi
     with zipfile.ZipFile(*Path("dist").glob("*.whl")) as wheel:
         for name in (name for name in wheel.namelist() if not name.endswith("RECORD")):
             assert (site / name).read_bytes() == wheel.read(name)
+    run("env/bin/gridkoop", "examples")
+    for file in filter(Path.is_file, (ROOT / "examples").iterdir()):
+        assert Path("examples", file.name).read_bytes() == file.read_bytes()
     listed = json.loads(run("env/bin/gridkoop", "list", "--json"))["dictionaries"]
     assert (listed[-1]["name"], listed[-1]["plugin"]) == ("harmonics", "gridkoop_harmonics")
     choice = ["--dictionary", "lie", "--dictionary", "harmonics:order=1"]

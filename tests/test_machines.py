@@ -181,7 +181,7 @@ def test_parallel_circuits_are_told_apart(case):
 @pytest.mark.parametrize(
     ("branch", "message"),
     [
-        ((16, 19), "islands the grid: it cuts off bus 19, 20, 33, 34, with machine 33, 34"),
+        ((16, 19), "islands the grid: it cuts off buses 19, 20, 33, 34, with machines 33, 34"),
         ("2-30", "islands the grid: it cuts off bus 30"),
         ((16, 18), r"no line or transformer 16-18 in service \(bus 16 connects to"),
         ("16", "names no branch"),

@@ -174,7 +174,7 @@ def test_the_faults_in_real_data_are_named(system):
     assert "X'' is below Xl" in system("ieee39_full").warnings[0]
     assert "holds no solution" in system("nordic44").notes[0]
     texts = " ".join(system("activsg2000").notes + system("activsg2000").warnings)
-    assert "98 generator(s) have no machine record" in texts
+    assert "98 generators have no machine record" in texts
     assert "starts beyond its limit" in texts
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, listing, named
 from gridkoop.support.files import read_text
 
 MAX_BYTES = 1_000_000
@@ -76,9 +76,7 @@ class Limit(_Strict):
 
     def __str__(self) -> str:
         buses = (
-            f"{self.buses} buses"
-            if isinstance(self.buses, str)
-            else f"bus {listing(self.buses, 6)}"
+            f"{self.buses} buses" if isinstance(self.buses, str) else named("bus", self.buses, 6)
         )
         time = (
             f"for at most {self.longest_s:g} s{' in all' * self.cumulative}"

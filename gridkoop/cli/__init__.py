@@ -13,6 +13,7 @@ import typer
 from gridkoop import __version__
 from gridkoop.cli import (
     benchmark,
+    examples,
     interruption,
     learning,
     live,
@@ -39,23 +40,24 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 COMMANDS: dict[str, Callable[..., None]] = {
+    "examples": examples.write_examples,
     "list": models.list_plugins,
-    "study": learning.study,
-    "lift": models.lift,
     "simulate": models.simulate,
     "modes": models.modes,
     "cct": stability.cct,
     "screen": stability.screen,
     "check": stability.check,
-    "region": stability.region,
-    "fit": learning.fit,
-    "predict": learning.predict,
-    "estimate": measurements.estimate,
     "validate": measurements.validate,
     "calibrate": measurements.calibrate,
+    "estimate": measurements.estimate,
     "assess": recordings.assess,
     "locate": recordings.locate,
     "replay": live.replay,
+    "study": learning.study,
+    "lift": models.lift,
+    "fit": learning.fit,
+    "predict": learning.predict,
+    "region": stability.region,
     "benchmark": benchmark.benchmark,
     "reproduce": learning.reproduce,
 }
@@ -76,7 +78,13 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Koopman analysis of power-system swings. Start with: gridkoop study ne39"""
+    """Simulate, check and learn the dynamics of power grids.
+
+    \b
+    With raw and dyr files, start with:  gridkoop screen CASE.raw
+    With PMU records:                    gridkoop validate CASE.raw --data FILE
+    To see the Koopman method:           gridkoop study ne39
+    """
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -13,7 +13,7 @@ from gridkoop.cli.interruption import abruptly
 from gridkoop.cli.meter import progress
 from gridkoop.cli.terminal import checked_outputs, deliver, tell
 from gridkoop.report.document import Block, Document, Table, Text, as_csv
-from gridkoop.support.errors import GridkoopError
+from gridkoop.support.errors import GridkoopError, counted
 from gridkoop.support.files import write_atomically
 from gridkoop.support.registry import registry
 
@@ -203,7 +203,7 @@ def simulate(
             band=band,
         )
     what = [describe(scenario, model)] if scenario.fault or scenario.deviation else []
-    what += [f"{len(events)} switching event(s)"] if events else []
+    what += [counted(len(events), "switching event")] if events else []
     what += [f"the inputs of {inputs.name}"] if inputs else []
     document = simulation_document(run, StateSpace.of(model), " and ".join(what))
     if pmu:

@@ -92,7 +92,8 @@ Scheduler = Annotated[
 ]
 
 Data = Annotated[list[Path] | None, Option("--data", metavar="FILE...", help="Recordings.")]
-MoreData = Annotated[list[Path] | None, Argument(metavar="", hidden=True)]
+#: An option takes one value, so the further files of `--data A B C` arrive as arguments.
+MoreData = Annotated[list[Path] | None, Argument(metavar="FILE", hidden=True)]
 OpenInData = Annotated[
     str | None, Option(metavar="A-B[:N]", help="The branch that is open in the data.")
 ]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from gridkoop.devices.headings import column_key
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, named
 
 #: A heading with one of these words describes its row, and can change no result.
 _DESCRIPTIVE = re.compile(
@@ -44,4 +44,4 @@ def unused_columns(
         if not stored or difflib.SequenceMatcher(None, key, nearest).ratio() >= _MISSPELT:
             raise GridkoopError(message)
         warnings.append(message)
-    return [f"{source}: the column {listing(unused)} is not used."] * bool(unused), warnings
+    return [f"{source}: no use is made of the {named('column', unused)}."] * bool(unused), warnings

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkoop.support.errors import GridkoopError, within_limit
+from gridkoop.support.errors import GridkoopError, counted, within_limit
 from gridkoop.support.files import PathLike, read_text
 
 MAX_BYTES = 100_000_000
@@ -75,7 +75,8 @@ def read_dyr(path: PathLike) -> Dyr:
         records.append(Record(bus, model, unit, (*fields[3:],), place, lines))
     if not records:
         raise GridkoopError(f"{name} holds no record of a model.")
-    notes = [f"{name}: {events} record(s) of switching events are not applied."] * bool(events)
+    skipped = counted(events, "record of a switching event is", "records of switching events are")
+    notes = [f"{name}: {skipped} not applied."] * bool(events)
     return Dyr(Path(path), (*records,), (*notes,))
 
 

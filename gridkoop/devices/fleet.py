@@ -20,7 +20,7 @@ from gridkoop.devices.plant_type import plant_type
 from gridkoop.network.meters import Meters
 from gridkoop.network.solved import BASE_MVA
 from gridkoop.network.topology import label
-from gridkoop.support.errors import GridkoopError, listing, unknown
+from gridkoop.support.errors import GridkoopError, listing, named, unknown
 
 #: One model for every machine, or a model for some by name, with "*" for the rest.
 MachineChoice = str | Mapping[Any, str] | None
@@ -214,7 +214,7 @@ class _Builder:
 
     def notes(self) -> list[str]:
         notes = self._substituted + [
-            f"Typical values, not data, stand for machine {listing(machines, 6)}: {text}, on the "
+            f"Typical values, not data, stand for {named('machine', machines, 6)}: {text}, on the "
             "machine's own rating."
             for text, machines in self._guessed.items()
         ]

@@ -9,7 +9,7 @@ from gridkoop.devices.records import Matched, share_of
 from gridkoop.devices.table import Row
 from gridkoop.network.solved import BASE_MVA, PowerFlow, Source
 from gridkoop.network.topology import Topology
-from gridkoop.support.errors import listing, within_limit
+from gridkoop.support.errors import counted, listing, within_limit
 
 MAX_LOADS = 100_000
 _LEAST_POWER = 1e-6
@@ -57,7 +57,8 @@ def place_loads(flow: PowerFlow, topology: Topology, dyr: Matched) -> tuple[list
         sites.append(Site(name, bus, node, source.power, rating, row, source, (entered,)))
         placed.append(load)
     notes = [
-        f"{len(placed)} load(s) have a dyr record: {share_of(placed, flow.loads, 'load')}."
+        f"{counted(len(placed), 'load has', 'loads have')} a dyr record: "
+        f"{share_of(placed, flow.loads, 'load')}."
     ] * bool(placed)
     notes += [
         f"Their models cannot stand for the loads at bus "

@@ -10,7 +10,7 @@ from gridkoop.devices.table import Row, Table
 from gridkoop.network.generation import LARGE_SHARE, shared_outputs, typical_ratings
 from gridkoop.network.solved import BASE_MVA, PowerFlow, Source
 from gridkoop.network.topology import Topology
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, counted, listing, named
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ def place(
         )
     if unrated := [topology.labels[s.bus] for s in recorded if not s.rating_mva > 0]:
         notes.append(
-            f"The net gives no sn_mva at bus {listing(unrated)}, so the records there are taken to "
-            "be on 100 MVA."
+            f"The net gives no sn_mva at {named('bus', unrated)}, so the records there are taken "
+            "to be on 100 MVA."
         )
     if idle := [row.place for row in table.rows if id(row) not in found]:
         notes.append(
@@ -126,8 +126,9 @@ def _as_loads(
     )
     share, buses = own / (total or 1), dict.fromkeys(topology.labels[s.bus] for s in netted)
     note = (
-        f"{len(netted)} generator(s) have no machine record, and are negative loads of "
-        f"{own:,.0f} MW, or {share:.1%} of the generation: at bus {listing(buses)}."
+        f"{counted(len(netted), 'generator has', 'generators have')} no machine record. "
+        f"{own:,.0f} MW, or {share:.1%} of the generation, is therefore negative load, at "
+        f"{named('bus', buses)}."
     )
     warnings = [
         f"Generators with no machine record give {own:,.0f} MW, or {share:.0%} of the generation. "

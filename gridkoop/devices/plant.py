@@ -17,7 +17,7 @@ from gridkoop.devices.plant_type import PlantType, plant_type, weights_of
 from gridkoop.devices.tripping import TRIP, trippable
 from gridkoop.network.meters import Meter
 from gridkoop.network.solved import BASE_MVA
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, named
 
 #: The machine, its device, the kind of fault, and its size.
 DataFault = tuple[str, str, str, str]
@@ -167,5 +167,5 @@ def reported(faults: Sequence[DataFault]) -> list[str]:
     for machine, device, kind, size in faults:
         grouped[device, kind].append(f"{machine} ({size})" if size else machine)
     return [
-        f"{device} of machine {listing(at, 10)}: {kind}." for (device, kind), at in grouped.items()
+        f"{device} of {named('machine', at, 10)}: {kind}." for (device, kind), at in grouped.items()
     ]

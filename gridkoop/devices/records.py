@@ -9,7 +9,7 @@ from gridkoop.devices.device import SOURCES, rank
 from gridkoop.devices.dyr import Dyr, Record
 from gridkoop.devices.entries import SCOPES, Entered, Named
 from gridkoop.network.solved import BASE_MVA, Load, PowerFlow, Source
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, counted, listing, named
 
 
 @dataclass
@@ -26,8 +26,8 @@ def match(dyr: Dyr, flow: PowerFlow, labels: Mapping[int, str], skip_unknown: bo
     matcher, name = _Matcher(flow, labels), dyr.path.name
     models = {model: Named.find(model) for model in {record.model for record in dyr.records}}
     for record in dyr.records:
-        if named := models[record.model]:
-            matcher.add(record, named)
+        if known := models[record.model]:
+            matcher.add(record, known)
     found = Matched(notes=list(dyr.notes))
     found.units = {
         source: sorted(own.values(), key=lambda entered: (rank(entered.role), entered.role))
@@ -46,9 +46,8 @@ def match(dyr: Dyr, flow: PowerFlow, labels: Mapping[int, str], skip_unknown: bo
         kinds = listing(sorted({record.model for record in unknown}), 30)
         found.warnings.append(f"The results are without the unknown models {kinds}.{share}")
     if matcher.idle:
-        found.notes.append(
-            f"{name}: {matcher.idle} record(s) are of generators that are out of service."
-        )
+        idle = counted(matcher.idle, "record is", "records are")
+        found.notes.append(f"{name}: {idle} of generators that are out of service.")
     if matcher.unloaded:
         (found.notes if found.loads else found.warnings).append(
             f"{name}: no load in service has the record {listing(matcher.unloaded, 8)}."
@@ -63,7 +62,7 @@ def match(dyr: Dyr, flow: PowerFlow, labels: Mapping[int, str], skip_unknown: bo
             f"{name}: a later record of the same role replaces {listing(matcher.repeated, 8)}."
         )
     found.warnings += [
-        f"{name}: {model} at bus {listing(buses, 8)} has another number of values than PSS/E's "
+        f"{name}: {model} at {named('bus', buses, 8)} has another number of values than PSS/E's "
         f"record. They are read as {layout}, and any others are zero."
         for (model, layout), buses in matcher.layouts.items()
     ]

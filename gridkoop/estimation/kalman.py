@@ -21,7 +21,7 @@ from gridkoop.support.parallel import one_thread
 from gridkoop.support.progress import task
 from gridkoop.support.public import public
 from gridkoop.system.states import as_start
-from gridkoop.system.trajectory import Trajectory, as_numbers
+from gridkoop.system.trajectory import States, Trajectory, as_numbers
 
 _MEMORY = 7  # frames whose innovations say whether the track holds
 _LOST = 3.0  # their median size, in standard deviations, at which it does not
@@ -35,7 +35,7 @@ _MOST_STEPS_A_FRAME = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Trajectory):
+class Estimate(States):
     """Estimated states with their standard deviations `std`.
 
     `weights` has what each measurement counted for, from 0 to 1, and NaN where it was missing.
@@ -320,6 +320,7 @@ class KalmanFilter:
             x,
             self._koopman.state_names,
             notes=self._koopman.space.notes,
+            units=(*self._koopman.space.units,),
             std=std,
             weights=Trajectory(times, weights[:, used], measurements.names),
             lost=lost,

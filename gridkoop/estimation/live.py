@@ -13,7 +13,7 @@ from gridkoop.identification.terminal.matching import TerminalRecord, terminal_r
 from gridkoop.recordings.reading import Recording
 from gridkoop.recordings.terminal_columns import QUANTITIES
 from gridkoop.support.arrays import BoolArray, FloatArray
-from gridkoop.support.errors import GridkoopError, listing, warn
+from gridkoop.support.errors import GridkoopError, named, warn
 from gridkoop.system.model import Model
 
 #: The data from which a filter takes its noise and its start: in s, and the least in frames.
@@ -82,7 +82,7 @@ class _Live:
         pairs = zip(self._machines, terminals, strict=True)
         if unknown := [name for name, own in pairs if own.phasors.angle != "measured"]:
             raise GridkoopError(
-                f"A live filter needs the voltage's angle: machine {listing(unknown)}."
+                f"A live filter needs the voltage's angle: {named('machine', unknown)}."
             )
         for text in (*found.warnings, *(n for n in found.notes if "is left out" in n)):
             warn(text)

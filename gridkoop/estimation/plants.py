@@ -20,7 +20,7 @@ from gridkoop.identification.terminal.playback import FilterPass, PlaybackModel
 from gridkoop.identification.terminal.record import Record, prepared
 from gridkoop.identification.terminal.staged import findings, usable_record
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, listing, warn
+from gridkoop.support.errors import GridkoopError, named, warn
 from gridkoop.support.parallel import each
 from gridkoop.support.public import public
 from gridkoop.system.model import Model
@@ -119,16 +119,17 @@ def estimate(
     )
     if unfit:
         warnings.append(
-            f"The model of machine {listing(unfit)} does not fit the record, so its states are "
+            f"The model of {named('machine', unfit)} does not fit the record, so its states are "
             "rough, and may be further off than their bands. Calibrate it."
         )
     if astray:
-        warnings.append(f"The filter lost track of machine {listing(astray)}.")
+        warnings.append(f"The filter lost track of {named('machine', astray)}.")
     return Estimate(
         t,
         x[:, kept],
         [grid.state_names[k] for k in kept],
         notes=(*grid.notes, *found.notes, *[_EXACT] * (not grid.uncertainty)),
+        units=tuple(grid.units[k] for k in kept),
         std=std[:, kept],
         weights=Trajectory(
             t, weights, [grid.machine_names[terminal.index] for terminal in terminals]

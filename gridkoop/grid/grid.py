@@ -25,7 +25,7 @@ from gridkoop.network.solved import BASE_MVA, PowerFlow
 from gridkoop.network.solver import Network, Ports, Stamp
 from gridkoop.network.topology import Topology, label
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.support.errors import GridkoopError, listing, unknown, within_limit
+from gridkoop.support.errors import GridkoopError, listing, named, unknown, within_limit
 from gridkoop.system.events import Event
 
 MAX_MACHINES = 10_000
@@ -130,12 +130,12 @@ class Grid:
         if not self.recipe.drop_islands:
             inside = next(site.name for site in sites if site.node in island)
             raise GridkoopError(
-                f"The net is split: machine {listing(apart)} has no path to machine {inside}. "
-                "Study each part as a net of its own, or only the largest (drop_islands=True, or "
-                "--drop-islands)."
+                f"The net is split: there is no path from {named('machine', apart)} to machine "
+                f"{inside}. Study each part as a net of its own, or only the largest "
+                "(drop_islands=True, or --drop-islands)."
             )
         return island, [
-            f"The net is split, and machine {listing(apart)} is left out with its part."
+            f"The net is split, and the part with {named('machine', apart)} is left out."
         ]
 
     def _load_note(self) -> list[str]:
@@ -312,8 +312,8 @@ class Grid:
             load -= BASE_MVA * sum(p.site.power.real for p in lost if p.is_load)
             made = BASE_MVA * sum(p.site.power.real for p in lost if not p.is_load)
             notes.append(
-                f"Bus {listing(buses, 6)} is cut off and dropped, with {load:,.0f} MW of load and "
-                f"{made:,.0f} MW of generation."
+                f"The island of {named('bus', buses, 6)} is cut off and dropped, with "
+                f"{load:,.0f} MW of load and {made:,.0f} MW of generation."
             )
         return (*notes,)
 

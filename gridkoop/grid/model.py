@@ -28,7 +28,7 @@ from gridkoop.grid.symbolic import Symbolic, coupled_pairs, open_equations
 from gridkoop.grid.variation import VariedGrid
 from gridkoop.lifting.structure import Structure
 from gridkoop.support.arrays import ComplexArray, FloatArray, IntArray
-from gridkoop.support.errors import GridkoopError, listing, unknown, within_limit
+from gridkoop.support.errors import GridkoopError, counted, listing, unknown, within_limit
 from gridkoop.system.calculus import find_equilibrium
 from gridkoop.system.events import Event, Fault
 from gridkoop.system.model import Model
@@ -122,9 +122,9 @@ class GridModel(Model):
         loads = len(self.machines) - types.total()
         return (
             f"{self.name}: {len(self.grid.flow.node_of)} buses at {self.frequency_hz:g} Hz, "
-            f"{types.total()} machines "
+            f"{counted(types.total(), 'machine')} "
             f"({listing((f'{n} {name}' for name, n in types.items()), 4)}), "
-            f"{f'{loads} dynamic loads, ' * bool(loads)}{len(self._states)} states"
+            f"{(counted(loads, 'dynamic load') + ', ') * bool(loads)}{len(self._states)} states"
         )
 
     @property

@@ -33,7 +33,7 @@ from gridkoop.identification.terminal.verdicts import (
 from gridkoop.identification.terminal.wiring import wrong_wiring
 from gridkoop.support.arrays import ComplexArray, FloatArray
 from gridkoop.support.display import Plottable
-from gridkoop.support.errors import GridkoopError, listing, positive, warn
+from gridkoop.support.errors import GridkoopError, named, positive, warn
 from gridkoop.support.parallel import each
 from gridkoop.support.public import public
 from gridkoop.system.model import Model
@@ -178,7 +178,7 @@ def validate(
     if unseen := [
         p.site.name for p in found.model.machines if not (p.is_load or p.site.name in seen)
     ]:
-        notes.append(f"There is no record of machine {listing(unseen)}.")
+        notes.append(f"There is no record of {named('machine', unseen)}.")
     return Validation(
         model.name, table, overlays, (*notes,), tuple(map(warn, (*found.warnings, *remarks)))
     )

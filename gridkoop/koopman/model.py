@@ -34,7 +34,7 @@ from gridkoop.system.inputs import Inputs, input_values
 from gridkoop.system.modes import eigenvalue_table, mode_table
 from gridkoop.system.runs import usable_runs
 from gridkoop.system.states import as_start, as_states
-from gridkoop.system.trajectory import Trajectory, as_numbers, sample_times
+from gridkoop.system.trajectory import States, Trajectory, as_numbers, sample_times
 from gridkoop.system.uncertainty import half_width
 
 METHODS = ("relift", "linear")
@@ -43,7 +43,7 @@ _MODE_ERROR = 1e-2  # of a learned eigenvalue, as a part of the fastest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction(Trajectory):
+class Prediction(States):
     """A predicted run: NaN from `diverged_at` on. `lower` and `upper` are its band, if any."""
 
     diverged_at: float | None = field(default=None, kw_only=True)
@@ -371,6 +371,7 @@ class KoopmanModel(Plottable):
             x[:, :shown],
             self.state_names,
             notes=self.space.notes,
+            units=(*self.space.units,),
             diverged_at=diverged_at,
             lower=lower,
             upper=upper,

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection
 
 import sympy
 
-from gridkoop.support.errors import GridkoopError, unknown, within_limit
+from gridkoop.support.errors import GridkoopError, counted, unknown, within_limit
 from gridkoop.support.registry import registry
 
 MAX_CHARACTERS = 20_000
@@ -156,7 +156,7 @@ class _Parser:
         self.expect(")")
         function, count = functions[name]
         if len(arguments) != count:
-            raise GridkoopError(f"{name} takes {count} argument(s), not {len(arguments)}.")
+            raise GridkoopError(f"{name} takes {counted(count, 'argument')}, not {len(arguments)}.")
         # Unevaluated, sympy neither searches for simplifications nor folds exp(n·log(10)).
         if name in ("sqrt", "log10"):
             return _real(function(*arguments))

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph, csr_array
 
 from gridkoop.network.solved import PowerFlow, Section
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, IslandingError, listing
+from gridkoop.support.errors import GridkoopError, IslandingError, listing, named
 from gridkoop.system.events import BranchName
 
 
@@ -231,10 +231,10 @@ class Topology:
         powered = [part for part in parts if not drop or not part.isdisjoint(machines.values())]
         loose = whole - max(powered, key=lambda part: len(part & real))
         if (buses := self.buses_at(loose)) and not drop:
-            taken = listing(name for name, node in machines.items() if node in loose)
+            taken = [name for name, node in machines.items() if node in loose]
             raise IslandingError(
-                f"Opening {listing(map(self.name, opened))} islands the grid: it cuts off bus "
-                f"{listing(buses)}, with {f'machine {taken}' if taken else 'no machine'}."
+                f"Opening {listing(map(self.name, opened))} islands the grid: it cuts off "
+                f"{named('bus', buses)}, with {named('machine', taken) if taken else 'no machine'}."
             )
         return sorted(loose)
 

@@ -58,7 +58,7 @@ def terminal_phasors(
     columns: Mapping[str, str],
     base_mva: float,
 ) -> tuple[dict[str, Phasors], list[str]]:
-    """Return the phasors of each plant that has enough columns, and notes on the matches."""
+    """Return the phasors of each plant that has enough columns, and notes on how they matched."""
     found, notes, used, names = {}, [], [], recording.names
     matched = match_terminals(recording.channels, places, columns)
     for place in places:
@@ -77,11 +77,10 @@ def terminal_phasors(
             whole = replace(place, rating_mva=sum(p.rating_mva for p in group))
             found[place.name] = _Terminal(recording, whole, own, base_mva).phasors(frequency_hz)
             found[place.name] = replace(found[place.name], units=tuple(p.name for p in group))
-            each = (
-                names[k] if names[k].startswith(f"{q}_") else f"{q} = '{names[k]}'"
-                for q, k in own.items()
-            )
-            used.append(f"machine {place.name} has {', '.join(each)}")
+            if each := [
+                f"{q} = '{names[k]}'" for q, k in own.items() if names[k] != f"{q}_{place.name}"
+            ]:
+                used.append(f"machine {place.name} has {', '.join(each)}")
         else:
             notes.append(
                 f"Machine {place.name} is left out: it has {', '.join(has)}, and needs a voltage, "
@@ -92,7 +91,7 @@ def terminal_phasors(
         c.name for k, c in enumerate(recording.channels) if k not in taken and quantity_of(c)
     ]:
         notes.append(f"These columns name no machine, and are not used: {listing(spare, 8)}.")
-    return found, notes + [f"Of the columns, {'; '.join(used)}."] * bool(used)
+    return found, notes + [f"The columns were matched so that {'; '.join(used)}."] * bool(used)
 
 
 def _currents(columns: Mapping[str, int]) -> set[int]:

@@ -11,10 +11,16 @@ import numpy as np
 import pandas as pd
 
 from gridkoop.assessment.assess import Assessment
+from gridkoop.assessment.check import PASSED, VIOLATED
 from gridkoop.assessment.criteria import Findings
 from gridkoop.assessment.verdict import UNDETERMINED
 from gridkoop.report import drawing
-from gridkoop.report.checking import VIOLATION_HEADERS, violation_cells, worst_of_each
+from gridkoop.report.checking import (
+    VIOLATION_HEADERS,
+    overall_verdict,
+    violation_cells,
+    worst_of_each,
+)
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.report.spectra import LEAST_SAMPLES, spectra
 from gridkoop.studies.folder import Assessed
@@ -79,13 +85,8 @@ def _judged(ranked: Sequence[Assessed]) -> list[Block]:
     if not any(item.findings for item in ranked):
         return []
     found = [(Path(item.file).name, _findings(item)) for item in ranked]
-    words = {False: "violates", None: "undetermined", True: "passes"}
-    counts = Counter(own["passed"] for _, own in found)
-    head = "Not passed" if counts[False] else "Not shown to pass" if counts[None] else "Passed"
-    verdict = (
-        f"{head}. Of {len(found)} recording(s), {counts[False]} violate a criterion, "
-        f"{counts[None]} are undetermined, and {counts[True]} pass."
-    )
+    words = {False: VIOLATED, None: UNDETERMINED, True: PASSED}
+    verdict = overall_verdict([words[own["passed"]] for _, own in found], "recording", "recordings")
     rows = [
         [
             name,
@@ -338,7 +339,7 @@ def _reconstruction(result: Assessment, figure: Any) -> None:
     drawing.overlay(
         axes, signals.t, factor * (signals.x - mean), factor * (fitted.x - mean), signals.names
     )
-    axes.set_ylabel(f"less its mean, {unit}")
+    axes.set_ylabel(f"deviation from the mean, {unit}")
     drawing.side_legend(axes)
 
 

@@ -1,6 +1,7 @@
 """The report of a calibration."""
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from gridkoop.devices.correction_words import found_in, names_of, response_of
 from gridkoop.identification.terminal.plant import PlantFit, RecordFit
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.support.errors import listing
+from gridkoop.report.validation import playback_note
+from gridkoop.support.errors import counted, named
 
 _MOST_PLANTS = 20  # that are drawn
 _HZ = np.geomspace(0.05, 5, 60)
+_MOST_PRINTED = 40  # parameters; of more, the terminal shows only those that the data has moved
 _CHANGES = {
-    "none": "Machine {} needed no change: the case agrees with the records.",
-    "parameters": "Machine {} needed other parameters.",
-    "correction": "Machine {} needed a learned correction, as no parameters explain the records.",
+    "none": "The case already agrees with the records of {}.",
+    "parameters": "Other parameter values were needed for {}.",
+    "correction": "No parameter values explain the records of {}, so a correction was learned.",
 }
 _OFFERED = (
     "These standard devices explain the records as well as the correction does. The option "
@@ -48,11 +51,19 @@ def calibration_document(case: str, result: Calibration, offers: bool = True) ->
         blocks += [*_summary(result.fits), *_corrections(corrected, offered, offers)]
         blocks += _pictures(result)
     else:
+        estimated = counted(len(table), "parameter was", "parameters were")
         blocks.append(
-            Text(f"{len(table)} parameters were estimated; {len(result.warnings)} warning(s).")
+            Text(f"{estimated} estimated, with {counted(len(result.warnings), 'warning')}.")
         )
+    if many := len(rows) > _MOST_PRINTED:
+        moved = list(compress(rows, (table.case < table.low) | (table.case > table.high)))
+        text = (
+            f"Of {len(rows):,} parameters, {counted(len(moved), 'has', 'have')} an interval that "
+            "excludes the case's value. The files that -o writes list them all."
+        )
+        blocks += [Text(text), *[Table("Parameters that changed", headers, moved)] * bool(moved)]
     blocks += [
-        Table("Estimates, on the base of the case's own values", headers, rows),
+        Table("Estimates, on the base of the case's own values", headers, rows, brief=not many),
         *notes(result.model.notes),
         *notes(result.warnings, "warning", brief=False),
     ]
@@ -73,12 +84,12 @@ def calibration_document(case: str, result: Calibration, offers: bool = True) ->
 
 def _summary(fits: Any) -> list[Block]:
     said = [
-        text.format(listing(names, 30))
+        text.format(named("machine", names, 30))
         for change, text in _CHANGES.items()
         if (names := fits.machine[fits.change == change].unique().tolist())
     ]
     if poor := fits.machine[~fits.acceptable].unique().tolist():
-        said.append(f"The model of machine {listing(poor, 30)} is still not acceptable.")
+        said.append(f"The model of {named('machine', poor, 30)} is still not acceptable.")
     headers = ["machine", "record", "normalised residual, before", "after"]
     headers += ["playback error, % of the response, before", "after", "verdict"]
     rows = [
@@ -90,7 +101,8 @@ def _summary(fits: Any) -> list[Block]:
         ]
         for r in fits.itertuples()
     ]
-    return [Text(" ".join(said)), Table("The fit to each record", headers, rows)]
+    table = Table("The fit to each record", headers, rows)
+    return [Text(" ".join(said)), table, *playback_note(fits.error_pct_after[fits.acceptable])]
 
 
 def _paths(fit: PlantFit) -> tuple[Path, ...]:
@@ -109,7 +121,7 @@ def _corrections(
         blocks += [Text(_OFFERED), Table("Standard devices", ["machine", "dyr record"], lines)]
     if sought and (others := [name for name in corrected if name not in offered]):
         blocks.append(
-            Text(f"No standard device that was tried explains machine {listing(others)}.")
+            Text(f"No standard device that was tried explains {named('machine', others)}.")
         )
     return blocks
 

@@ -1,6 +1,7 @@
 """The report of `gridkoop check`."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,16 +15,17 @@ from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.batch import FAILED, ISLANDS
 from gridkoop.stability.contingency import Contingency
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, counted, listing
 
 _LEAST_DRAWN, _MOST_DRAWN, _MOST_PRINTED, _MOST_VIOLATIONS = 3, 6, 30, 20_000
 VIOLATION_HEADERS = ["criterion", "bus or machine", "bus name", "value", "limit", "detail"]
+#: What is said of one contingency with each status, and of several.
 _COUNTED = {
-    VIOLATED: "violate a criterion",
-    FAILED: "failed to run",
-    UNDETERMINED: "are undetermined",
-    ISLANDS: "split the grid, and were not run",
-    PASSED: "pass",
+    VIOLATED: ("violates a criterion", "violate a criterion"),
+    FAILED: ("failed to run", "failed to run"),
+    UNDETERMINED: ("is undetermined", "are undetermined"),
+    ISLANDS: ("was not run as it splits the grid", "were not run as they split the grid"),
+    PASSED: ("passes", "pass"),
 }
 
 
@@ -52,20 +54,22 @@ def worst_of_each(violations: Sequence[Violation]) -> str:
     return "; ".join(texts)
 
 
+def overall_verdict(statuses: Sequence[str], one: str, many: str) -> str:
+    """Return the verdict on all contingencies or recordings, which are called `one` or `many`."""
+    counts = Counter(statuses)
+    if counts[PASSED] == len(statuses):
+        whole = f"The {one} meets" if len(statuses) == 1 else f"All {len(statuses):,} {many} meet"
+        return f"Passed. {whole} the criteria."
+    head = "Not passed" if counts[VIOLATED] else "Not shown to pass"
+    each = (counted(counts[status], *words) for status, words in _COUNTED.items() if counts[status])
+    return f"{head}. Of {counted(len(statuses), one, many)}, {listing(each)}."
+
+
 def _verdict(table: Any) -> str:
-    counts = table.status.value_counts()
-    if counts.get(PASSED) == len(table):
-        text = f"Passed. All {len(table):,} contingencies meet the criteria."
-    else:
-        each = (
-            f"{counts[status]:,} {words}" for status, words in _COUNTED.items() if status in counts
-        )
-        head = "Not passed" if VIOLATED in counts else "Not shown to pass"
-        text = f"{head}. Of {len(table):,} contingencies, {listing(each)}."
+    text = overall_verdict(list(table.status), "contingency", "contingencies")
     if "uncertain" in table:
-        text += (
-            f" {table.uncertain.eq(True).sum()} verdict(s) are uncertain, as the parameters are."
-        )
+        uncertain = counted(table.uncertain.eq(True).sum(), "verdict is", "verdicts are")
+        text += f" Given the uncertainty of the parameters, {uncertain} uncertain."
     return text
 
 
@@ -183,9 +187,9 @@ def _buses(axes: Any, run: Run, quantity: str, limits: Sequence[Limit]) -> None:
         )
     axes.set_ylabel("voltage, pu" if quantity == "voltage" else "frequency, Hz")
     drawing.side_legend(axes, "bus")
-    if quantity == "frequency" and order:  # the frequency of a bus near the fault means little
+    if quantity == "frequency" and order:  # the spikes of a bus near the fault mean little
         span = [
-            *np.quantile(later, [0.002, 0.998]),
+            *np.quantile(later, [0.01, 0.99], axis=0).ravel(),
             *(own.level for own in limits if not own.relative),
         ]
         margin = 0.15 * np.ptp(span) + 0.01

@@ -13,7 +13,7 @@ from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.verdict import Verdict, verdict_of
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import warn
+from gridkoop.support.errors import counted, warn
 from gridkoop.system.simulate import Simulation
 from gridkoop.system.trajectory import Trajectory
 
@@ -48,28 +48,25 @@ def ranges(run: Trajectory, std: FloatArray | None = None) -> Table:
     last = np.flatnonzero(np.isfinite(run.x).any(axis=1)).max(initial=0)
     columns = {
         "first": run.x[0],
-        "least": np.fmin.reduce(run.x),
-        "most": np.fmax.reduce(run.x),
+        "minimum": np.fmin.reduce(run.x),
+        "maximum": np.fmax.reduce(run.x),
         "last": run.x[last],
     }
     columns |= {} if std is None else {"median std": np.median(std, axis=0)}
     shown = range(len(run.names)) if len(run.names) <= _MOST_ROWS else _leading(run)
-    scales = _scales(run)
-    rows = [
-        [
-            run.names[k] + ", °" * (scales[k] > 1),
-            *(number(scales[k] * own[k]) for own in columns.values()),
-        ]
-        for k in shown
-    ]
+    labels, scales = _with_units(run)
+    rows = [[labels[k], *(number(scales[k] * own[k]) for own in columns.values())] for k in shown]
     title = f"{run.t[0]:g} to {run.t[last]:g} s"
     if len(rows) < len(run.names):
         title += f" ({len(rows)} of {len(run.names)} signals: of each kind, those that move most)"
     return Table(title, ["state", *columns], rows)
 
 
-def _scales(run: Trajectory) -> list[float]:
-    return [drawing.in_degrees(quantity)[1] for quantity in run.quantities()]
+def _with_units(run: Trajectory) -> tuple[list[str], list[float]]:
+    """Return each signal's name with its unit if that is known, and its factor to that unit."""
+    shown = [drawing.in_degrees(quantity) for quantity in run.quantities()]
+    units = ["".join(label.partition(", ")[1:]) for label, _ in shown]
+    return [name + unit for name, unit in zip(run.names, units, strict=True)], [k for _, k in shown]
 
 
 def _leading(run: Trajectory) -> list[int]:
@@ -125,9 +122,10 @@ def fit_document(koopman: KoopmanModel, stated: list[str], equations: bool) -> D
     estimated = koopman.by_plant and summary.estimator == "generator"  # parameters, that is
     radius = None if koopman.by_plant or koopman.dynamics.continuous else koopman.spectral_radius
     text = (
-        f"{koopman.description} on {summary.samples:,} samples: "
-        f"rank {summary.rank} of {summary.unknowns}, condition {summary.condition:.1e}"
-        + ("." if radius is None else f", spectral radius {radius:.5f}.")
+        f"{koopman.description} on {summary.samples:,} samples. The regression has rank "
+        f"{summary.rank} for {summary.unknowns} unknowns, and condition number "
+        f"{summary.condition:.1e}."
+        + ("" if radius is None else f" The operator's spectral radius is {radius:.5f}.")
     )
     rows = [
         [number(m.frequency_hz, ".4f"), number(m.damping_pct, ".2f"), m.dominant_state]
@@ -172,9 +170,7 @@ def prediction_document(run: Prediction, space: StateSpace, level: float | None)
     if run.diverged_at is not None:
         verdict = f"The prediction diverges at {run.diverged_at:g} s"
     blocks = [
-        Text(
-            f"{verdict}, with {len(run.warnings) or 'no'} warning{'s' * (len(run.warnings) != 1)}."
-        ),
+        Text(f"{verdict}, with {counted(len(run.warnings), 'warning')}."),
         *notes(run.warnings, "warning", brief=False),
         _curves(run, space, limits, caption),
         ranges(run),
@@ -238,10 +234,10 @@ def estimate_document(
 
 def _certainty(run: Estimate, rejected: Any, figure: Any) -> None:
     widths, marks = figure.subplots(2, sharex=True)
+    labels, scales = _with_units(run)
     for k in np.unique(np.linspace(0, len(run.names) - 1, drawing.MOST_LINES).astype(int)):
-        scale = _scales(run)[k]
-        label = drawing.short(run.names[k]) + ", °" * (scale > 1)
-        widths.plot(run.t, np.log10(1.96 * scale * run.std[:, k].clip(1e-12)), label=label)
+        half = 1.96 * scales[k] * run.std[:, k].clip(1e-12)
+        widths.plot(run.t, np.log10(half), label=drawing.short(labels[k]))
     drawing.decades(widths.yaxis)
     drawing.side_legend(widths, drawing.part_of(len(widths.lines), len(run.names)))
     names = list(run.weights.names)

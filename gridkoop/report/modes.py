@@ -7,7 +7,7 @@ import numpy as np
 
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.support.errors import listing
+from gridkoop.support.errors import counted, listing
 from gridkoop.system.model import Model
 from gridkoop.system.modes import growing
 
@@ -33,7 +33,8 @@ def modes_document(model: Model, table: Any) -> Document:
     )
     blocks: list[Block] = [
         Text(
-            f"{model.describe()}. {len(table)} modes, of which {len(swings)} are electromechanical."
+            f"{model.describe()}. It has {counted(len(table), 'mode')}, of which "
+            f"{counted(len(swings), 'is', 'are')} electromechanical."
         )
     ]
     if len(unstable := table[growing(table.eigenvalue.to_numpy(complex))]):
@@ -45,7 +46,8 @@ def modes_document(model: Model, table: Any) -> Document:
             ),
             4,
         )
-        blocks.append(Text(f"The equilibrium is unstable: {len(unstable)} mode(s) grow: {each}."))
+        growth = counted(len(unstable), "mode grows", "modes grow")
+        blocks.append(Text(f"The equilibrium is unstable: {growth}: {each}."))
     if len(table):
         blocks.append(
             Picture("The modes, with lines of equal damping.", partial(_plane, swings, others))

@@ -115,7 +115,7 @@ def _of_learned(koopman: KoopmanModel) -> list[Block]:
 def _of_clearing_time(result: ClearingTime) -> list[Block]:
     rows = [
         ["clearing time", result.describe()],
-        ["separating first", listing(result.machines) or "–"],
+        ["machines that separate", listing(result.machines) or "–"],
         ["stable means that", result.criterion],
     ]
     return [

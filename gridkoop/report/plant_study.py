@@ -11,7 +11,7 @@ from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.report.study import best_of, mode_table
 from gridkoop.studies.plants import ERRORS, NAME, Contender, PlantStudy
-from gridkoop.support.errors import listing
+from gridkoop.support.errors import named
 
 
 def plant_study_document(study: PlantStudy) -> Document:
@@ -31,7 +31,7 @@ def plant_study_document(study: PlantStudy) -> Document:
         ),
         _table("In the network, through the disturbance", rows[: len(study.in_network)]),
         _table(
-            f"Driven alone by what its terminal truly did: machine {listing(study.compared, 10)}",
+            f"Driven alone by what its terminal truly did: {named('machine', study.compared, 10)}",
             rows[len(study.in_network) :],
         ),
         Picture(

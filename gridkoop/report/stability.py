@@ -8,7 +8,7 @@ from typing import Any
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
 from gridkoop.stability.trial import FOUND, ClearingTime
-from gridkoop.support.errors import listing
+from gridkoop.support.errors import counted, listing, named
 from gridkoop.system.model import Model
 
 _MOST_BARS = 30
@@ -21,7 +21,7 @@ def clearing_document(model: Model, bus: str, trip: str | None, result: Clearing
     place = f"{bus}" + f" ({title})" * bool(title) + f", opening {trip}" * bool(trip)
     blocks: list[Block] = [Text(f"Fault at {place}: {answer}")]
     if result.machines:
-        blocks.append(Text(f"Separating first: {listing(result.machines)}"))
+        blocks.append(Text(f"A longer fault first separates {named('machine', result.machines)}."))
     blocks += notes([f"Stable means that {result.criterion}.", *result.notes]) + notes(
         result.warnings, "warning", brief=False
     )
@@ -36,12 +36,14 @@ def clearing_document(model: Model, bus: str, trip: str | None, result: Clearing
 
 def screen_document(model: Model, table: Any) -> Document:
     case, counts = model.name, table.status.value_counts(sort=False)
-    verdict = f"{len(table)} contingencies ({'; '.join(f'{s}: {n}' for s, n in counts.items())})."
+    verdict = counted(len(table), "contingency", "contingencies")
+    verdict += f" ({'; '.join(f'{status}: {n}' for status, n in counts.items())})."
     timed = table.status == FOUND
     if timed.any():
         verdict += f" The shortest clearing time is {table.clearing_time_ms.min()} ms."
     if "margin_ms" in table:
-        verdict += f" {(table.margin_ms < 0).sum()} are shorter than the real clearing time."
+        short = counted((table.margin_ms < 0).sum(), "is", "are")
+        verdict += f" {short} shorter than the real clearing time."
     columns = {
         "name": table.get("name"),
         "fault at": table.bus,
@@ -51,10 +53,10 @@ def screen_document(model: Model, table: Any) -> Document:
         "clearing time, ms": [_timed(r) if r.status == FOUND else "–" for r in table.itertuples()],
         "real, ms": [number(ms) for ms in table.get("clear_ms", ())],
         "margin, ms": [number(ms) for ms in table.get("margin_ms", ())],
-        "separating": [listing(names.split(", "), 6) for names in table.machines],
+        "machines that separate": [listing(names.split(", "), 6) for names in table.machines],
         "remark": [r.reason or r.status * (r.status != FOUND) for r in table.itertuples()],
     }
-    always = ("opens", "separating", "remark")
+    always = ("opens", "machines that separate", "remark")
     shown = {k: list(v) for k, v in columns.items() if v is not None and (any(v) or k in always)}
     blocks: list[Block] = [Text(verdict)]
     if len(found := table[table.status == FOUND].head(_MOST_BARS)):

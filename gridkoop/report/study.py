@@ -100,7 +100,8 @@ def mode_table(modes: Any, dictionary: str) -> Table:
         ]
         for m in modes.head(_MOST_MODES).itertuples()
     ]
-    headers = ["learned, Hz", "linearised, Hz", "learned damping, %", "linearised, %", "most in"]
+    headers = ["learned, Hz", "linearised, Hz", "learned damping, %", "linearised, %"]
+    headers.append("largest participation")
     return Table(title, headers, rows)
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridkoop.identification.terminal.verdicts import THRESHOLD
 from gridkoop.identification.validate import Overlay, Validation
 from gridkoop.report import drawing
 from gridkoop.report.document import Block, Document, Picture, Table, Text, notes, number
-from gridkoop.support.errors import listing
+from gridkoop.support.errors import counted, named
 
 _MOST_PICTURES = 20
 _BAND = 3  # standard deviations
@@ -17,6 +18,15 @@ _EVIDENCE = (
     "A verdict rests on the errors with which the model predicts each next frame, averaged over "
     "a quarter of a second. Those of a right model stay within the band of the noise."
 )
+
+
+def playback_note(errors_pct: Any) -> list[Block]:
+    """Explain the playback errors of models that agree with their records, if one is large."""
+    text = (
+        "A model can agree with its record and still have a large playback error, because its "
+        "voltage regulator amplifies the noise on the measured voltage."
+    )
+    return notes([text] * bool((errors_pct > 100 * THRESHOLD).any()))
 
 
 def validation_document(result: Validation) -> Document:
@@ -29,10 +39,13 @@ def validation_document(result: Validation) -> Document:
         for name, verdict in zip(table.machine, verdicts, strict=True)
         if verdict == "disagrees"
     )
-    summary = f"{verdicts.count('agrees')} of {len(table)} records agree with their plant's model."
+    summary = (
+        f"The model agrees with the record in {verdicts.count('agrees')} of {len(table)} tests."
+    )
     if accused:
         summary += (
-            f" By the size of the error, {table.acceptable.sum()} of {len(table)} are acceptable."
+            f" It disagrees for {named('machine', accused)}. By the size of the error, "
+            f"{counted(table.acceptable.sum(), 'is', 'are')} acceptable."
         )
     rows = [
         [
@@ -60,9 +73,10 @@ def validation_document(result: Validation) -> Document:
         "best explained by",
     ]
     blocks: list[Block] = [
-        Text(summary + f" Machines that disagree: {listing(accused)}." * bool(accused)),
+        Text(summary),
         Table("Worst first", headers, rows),
         *notes([_EVIDENCE], brief=False),
+        *playback_note(table.error_pct[table.agrees.eq(True)]),
     ]
     for machine, record, verdict, *_ in [
         row for row in rows if (row[0], row[1]) in result.overlays

@@ -9,7 +9,7 @@ from gridkoop.stability.controlled import ControlledTrial
 from gridkoop.stability.criterion import Criterion
 from gridkoop.stability.search import nearby_loss
 from gridkoop.stability.trial import ClearingTime, Trial
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, named
 from gridkoop.support.progress import mapped
 from gridkoop.system.control import Control
 from gridkoop.system.events import Fault
@@ -65,11 +65,11 @@ def with_interval(
         for name, others in _one_plant_sampled(model, trial, max(loss - 1, 0))
     }
     ranked = sorted(spreads, key=lambda name: -spreads[name])
-    each = listing((f"{name} (±{spreads[name]:.1f} ms)" for name in ranked[:3]), 3)
+    each = named("machine", (f"{name} (±{spreads[name]:.1f} ms)" for name in ranked[:3]))
     return replace(
         result,
         doubt_of=ranked[0],
-        notes=(*result.notes, f"The uncertainty comes mostly from machine {each}."),
+        notes=(*result.notes, f"The uncertainty comes mostly from {each}."),
     )
 
 

@@ -104,9 +104,9 @@ def learned_clearing_time(
         ):
             others = [loss, *(other for _, other in rivals)]
             notes.append(
-                f"The data cannot check {listing(beyond, 4)}, and the interval takes the case's "
-                f"word to within a few per cent. Off by up to half, it would give "
-                f"{min(others) - 1} to {max(others) - 1} ms."
+                f"The data cannot check {listing(beyond, 4)}, so the interval assumes that the "
+                "case has each within a few per cent. If one were wrong by half, the clearing "
+                f"time could be {min(others) - 1} to {max(others) - 1} ms."
             )
         interval = (max(low - 1, 0) / 1000, min(high - 1, own.longest) / 1000)
         if high - low > WIDEST * loss:

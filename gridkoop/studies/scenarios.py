@@ -1,5 +1,6 @@
 """Which severe disturbance a study or a simulation takes."""
 
+import re
 from dataclasses import replace
 
 from gridkoop.network.topology import branch_text
@@ -53,7 +54,9 @@ def chosen_scenario(
 def describe(scenario: Scenario, model: Model) -> str:
     if fault := scenario.fault:
         trip = f", cleared by opening {branch_text(fault.trip)}" if fault.trip else ""
-        return f"a {1000 * fault.duration:g} ms fault at {'bus ' * model.is_grid}{fault.bus}{trip}"
+        ms = f"{1000 * fault.duration:g}"
+        article = "an" if re.match(r"8|1[18]\b", ms) else "a"
+        return f"{article} {ms} ms fault at {'bus ' * model.is_grid}{fault.bus}{trip}"
     moved = zip(model.state_names, scenario.deviation or (), strict=False)
     return "a start away from equilibrium by " + (
         ", ".join(f"{name} {value:+g}" for name, value in moved if value) or "nothing"

@@ -84,6 +84,21 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    """Return a count with its words, as "1 bus" or "2 buses". Give `many` if a verb follows."""
+    return f"{count:,} {one if count == 1 else many or _plural(one)}"
+
+
+def named(noun: str, items: Iterable[object], most: int = 12) -> str:
+    """Return `items` after their noun, as "bus 7" or "buses 7, 8"."""
+    names = list(items)
+    return f"{noun if len(names) == 1 else _plural(noun)} {listing(names, most)}"
+
+
+def _plural(noun: str) -> str:
+    return noun + ("es" if noun.endswith(("s", "ch")) else "s")
+
+
 def unknown(what: str, name: object, known: Iterable[str], advice: str = "") -> GridkoopError:
     """Return the error for a name that is not among `known`, with the nearest one."""
     by_lower = {candidate.lower(): candidate for candidate in known}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridkoop.support.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from gridkoop.support.errors import check_level, listing
+from gridkoop.support.errors import check_level, counted, listing
 from gridkoop.system.uncertainty import interval
 
 MAX_STATES = 12_000
@@ -38,8 +38,9 @@ def instability_warning(eigenvalues: ComplexArray) -> list[str]:
         for v in values[np.argsort(-values.real)]
     ]
     return [
-        f"The operating point is unstable: {len(each)} mode(s) grow with no disturbance, by "
-        f"{listing(each, 4)}. A run may stay within its limits only because it ends in time."
+        f"The operating point is unstable: {counted(len(each), 'mode grows', 'modes grow')} with "
+        f"no disturbance, by {listing(each, 4)}. A run may stay within its limits only because it "
+        "ends in time."
     ] * bool(each)
 
 

@@ -159,6 +159,16 @@ class Trajectory(Plottable):
         return pd.DataFrame(self.x, pd.Index(self.t, name="t"), list(self.names), copy=True)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class States(Trajectory):
+    """A model's states over time, in their `units`."""
+
+    units: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def quantities(self) -> list[str]:
+        return quantities_of(self.names, self.units)
+
+
 def quantities_of(names: Sequence[str], units: Sequence[str]) -> list[str]:
     """Return the `quantities` of a model's states in `units`, and of any further signals."""
     words = {"rad": "angle, rad", "rad/s": "speed deviation, rad/s", "pu": "other states, pu"}

@@ -43,8 +43,8 @@ def solved_net(case: Case) -> Any:
     net = _as_net(case, circuit, flow)
     if unfed := net.bus.index[net.bus.in_service & net.res_bus.vm_pu.isna()].tolist():
         notes.append(
-            f"{len(unfed)} bus(es), such as {unfed[0]}, have no path to a swing bus, and are left "
-            "out."
+            f"Buses with no path to a swing bus are left out: {len(unfed)} in all, such as "
+            f"{unfed[0]}."
         )
     net.user_pf_options = {"max_iteration": 50} | (
         {} if _found_from_afar(net) else {"init": "results"}

@@ -13,7 +13,7 @@ from gridkoop.identification.terminal.matching import TerminalRecord, TerminalRe
 from gridkoop.identification.terminal.paths import Observables
 from gridkoop.identification.terminal.plant import PlantFit, calibrated
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, listing
+from gridkoop.support.errors import GridkoopError, named
 from gridkoop.support.parallel import each
 from gridkoop.system.uncertainty import interval
 
@@ -71,7 +71,7 @@ def calibrate_plants(
     if unfinished := [model.machine_names[i] for i in sorted(terminals) if i not in outcomes]:
         warnings.append(
             f"The calibration was interrupted, and has only {len(outcomes)} of {len(terminals)} "
-            f"plants. The records of machine {listing(unfinished)} were not used."
+            f"plants. The records of {named('machine', unfinished)} were not used."
         )
     unseen = [p.site.name for i, p in enumerate(model.machines) if i not in fits and not p.is_load]
     owners = model.owners()
@@ -81,12 +81,13 @@ def calibrate_plants(
         samples |= {k: v for k, v in model.uncertainty.values.items() if owners[k] in learned}
     if unseen := [name for name in unseen if name not in learned]:
         notes.append(
-            f"Machine {listing(unseen)} has no record, and keeps the case's parameters with an "
-            f"uncertainty of {prior:.0%}."
+            f"There is no record of {named('machine', unseen)}, so the case's parameters are kept "
+            f"there, with an uncertainty of {prior:.0%}."
         )
     notes.append(
-        "Calibrated on terminal records. A limit that they never reached is the case's, with its "
-        "uncertainty, and a parameter that is zero stays so. The network is taken as known."
+        "The plants were calibrated on terminal records. A limit that those never reached keeps "
+        "the case's value and its uncertainty, and a parameter that is zero stays zero. The "
+        "network is taken as known."
     )
     corrections = {fit.plant.site.name: fit.plant.correction for fit in fits.values() if fit.offer}
     result = (

@@ -19,7 +19,7 @@ from gridkoop.koopman.plants.observables import observables_of
 from gridkoop.koopman.plants.regression import regress_plant
 from gridkoop.koopman.storage import Summary
 from gridkoop.koopman.uncertainty.bootstrap import MEMBERS
-from gridkoop.support.errors import GridkoopError, listing, positive, unknown, warn
+from gridkoop.support.errors import GridkoopError, listing, named, positive, unknown, warn
 from gridkoop.support.parallel import each
 from gridkoop.support.registry import Entry
 from gridkoop.system import weak_form
@@ -169,9 +169,9 @@ def _lacking(case: GridModel, foreign: set[str]) -> dict[str, set[str]]:
 def _fit_warnings(
     case: GridModel, fits: Sequence[FittedPlant], lacking: dict[str, set[str]]
 ) -> list[str]:
-    named, messages = list(zip(case.machine_names, fits, strict=True)), []
+    pairs, messages = list(zip(case.machine_names, fits, strict=True)), []
     if unfit := sorted(
-        (pair for pair in named if pair[1].misfit > MOST_MISFIT), key=lambda pair: -pair[1].misfit
+        (pair for pair in pairs if pair[1].misfit > MOST_MISFIT), key=lambda pair: -pair[1].misfit
     ):
         each_one = listing(
             (f"{name} ({min(f.misfit, 9.99):.1%} of {f.worst})" for name, f in unfit), 10
@@ -181,20 +181,20 @@ def _fit_warnings(
             "that the case lacks, or the samples may be too far apart."
         )
     messages += [text for i in range(len(fits)) for text in case.unseen_inputs(i)]
-    uncorrected = [name for name, fit in named if not fit.correction]
+    uncorrected = [name for name, fit in pairs if not fit.correction]
     if extra := sorted(f"{d} of machine {n}" for n in uncorrected for d in lacking.get(n, ())):
         messages.append(
             f"The data has states of controls that the case lacks: {listing(extra, 10)}."
         )
     if vague := [
         name
-        for name, f in named
+        for name, f in pairs
         if "H" in f.names
         and f.samples[:, f.names.index("H")].std() > 0.05 * f.values[f.names.index("H")]
     ]:
         messages.append(
-            f"Too little excitation: the inertia of machine {listing(vague)} is known to no better "
-            "than 5 %."
+            f"Too little excitation: the inertia of {named('machine', vague)} is known to no "
+            "better than 5 %."
         )
     return messages
 

@@ -17,7 +17,7 @@ from gridkoop.koopman.plants.regression import with_coefficients
 from gridkoop.koopman.plants.terms import plant_equations
 from gridkoop.koopman.storage import Reader, Summary, common_header, write_archive
 from gridkoop.support.arrays import FloatArray
-from gridkoop.support.errors import GridkoopError, listing, positive
+from gridkoop.support.errors import GridkoopError, listing, named, positive
 from gridkoop.support.files import PathLike
 from gridkoop.system.inputs import Inputs
 from gridkoop.system.model import Model
@@ -116,7 +116,7 @@ class PlantKoopman(KoopmanModel):
     def placed(self, model: Model) -> GridModel:
         if incomplete := [plant.name for plant in self.plants if plant.incomplete]:
             raise GridkoopError(
-                f"Machine {listing(incomplete)} has a control that the case lacks, and the data "
+                f"The case lacks a control of {named('machine', incomplete)}, and the data "
                 "did not teach its effect, so any result would be wrong. Add the control to the "
                 f"case, or learn from runs of {SHORTEST_RUN:g} s or more that start at rest. To "
                 "use the parameters alone all the same, fit with correction=None."
@@ -160,7 +160,9 @@ class PlantKoopman(KoopmanModel):
         placed = model.with_plants(plants) if self.regressed else corrected.sampled(values)
         notes = [*self.space.notes]
         if others := position.keys() - {plant.name for plant in present}:
-            notes.append(f"Machine {listing(sorted(others))} was not learned, and is the case's.")
+            notes.append(
+                f"Nothing was learned of {named('machine', sorted(others))}, so the case is used."
+            )
         warnings = (*model.warnings, *self.warnings, *self._disagreements(placed, present))
         return placed.stating(notes, warnings, Uncertainty(samples) if samples else None)
 
@@ -247,6 +249,7 @@ class PlantKoopman(KoopmanModel):
             run.x[:, kept],
             [run.names[k] for k in kept],
             notes=run.notes,
+            units=(*self.space.units,),
             lower=lower,
             upper=upper,
             warnings=run.warnings,
