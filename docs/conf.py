@@ -16,9 +16,9 @@ project, release = "gridkoop", gk.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
-autodoc_typehints = "none"
+autodoc_typehints, napoleon_use_ivar = "none", True
 #: What introduces a name in api.md: the first cell of a table's row, or "A `Model` has".
-_ENTRY = re.compile(r"^(?:\| `.*?` \||A `\w+` has)", re.M)
+_FIRST_CELL = re.compile(r"^(?:\| `.*?` \||A `\w+` has)", re.M)
 
 
 def _mathml(display):
@@ -29,20 +29,23 @@ def _mathml(display):
     return visit, None
 
 
-def _python_reference(overview):
+def _python_reference(docs):
     """Yield the lines on each public name, in the order and under the headings of api.md."""
     yield from ("Functions and classes", "=" * 21, "")
-    public, left = set(re.findall(r"`(\w+)", overview)), list(gk.__all__)
-    for section in overview.split("\n## ")[1:]:
+    opening, *sections = (docs / "api.md").read_text("utf-8").split("\n## ")
+    sections[-1] += (docs / "writing-devices.md").read_text("utf-8")
+    left = list(gk.__all__)
+    for section in sections:
         title = section.partition("\n")[0]
         yield from (title, "-" * len(title), "")
-        named = dict.fromkeys(re.findall(r"`(\w+)", " ".join(_ENTRY.findall(section))))
-        for name in [name for name in named if name in left]:
-            left.remove(name)
-            yield from _entry(name, public)
+        public = set(re.findall(r"`(\w+)", opening + section))
+        for name in re.findall(r"`(\w+)", " ".join(_FIRST_CELL.findall(section))):
+            if name in left:
+                left.remove(name)
+                yield from _entry(name, public)
     yield from ("Errors", "------", "")
     for name in left:
-        yield from _entry(name, public)
+        yield from _entry(name, ())
 
 
 def _entry(name, public):
@@ -62,7 +65,7 @@ def _has_docstring(member):
 def _write_reference():
     folder = Path(__file__).with_name("generated")
     folder.mkdir(exist_ok=True)
-    lines = _python_reference(folder.with_name("api.md").read_text("utf-8"))
+    lines = _python_reference(folder.parent)
     (folder / "python.rst").write_text("\n".join(lines), "utf-8")
     lines = ["# Commands and their options"]
     for name, command in typer.main.get_command(command_line).commands.items():

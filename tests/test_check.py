@@ -163,3 +163,15 @@ def test_another_simulator_s_files_are_judged_by_the_same_criteria(cli):
     }
     assert found["slow"]["violations"][0]["value"] == pytest.approx(2 * np.log(2), abs=0.011)
     assert found["low"]["violations"][0]["extreme"] == pytest.approx(59.4)
+
+
+def test_a_recording_that_passes_names_a_poorly_damped_mode_that_is_too_weak_to_judge(cli):
+    t = np.arange(0, 20, 0.02)
+    strong = np.exp(-0.06 * 2 * np.pi * 0.6 * t) * np.sin(2 * np.pi * 0.6 * t)
+    weak = 0.1 * np.exp(-0.02 * 2 * np.pi * 1.3 * t) * np.sin(2 * np.pi * 1.3 * t)
+    angles = {"G1 rotor angle (deg)": 10 * (strong + weak), "G2 rotor angle (deg)": -10 * strong}
+    pd.DataFrame({"time": t, **angles}).to_csv("run.csv", index=False)
+    Path("c.toml").write_text("min_damping_pct = 3")
+    shown = cli("assess run.csv --criteria c.toml").out
+    assert "Passed. The recording meets the criteria." in shown
+    assert "1.300 Hz has only 2.0 % damping. It is not judged" in shown

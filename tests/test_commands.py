@@ -43,6 +43,13 @@ def test_a_prediction_and_an_estimate_are_tabulated_in_the_units_of_a_simulation
         assert "omega, rad/s" in shown
 
 
+def test_a_warning_points_at_the_users_own_line(smib):
+    koopman = gk.fit(gk.sample(smib, angle=0.1), gk.dictionary("poly", smib))
+    with pytest.warns(gk.GridkoopWarning, match="far outside") as caught:
+        koopman.predict(smib.equilibrium + np.array([1.0, 0.0]), 0.5)
+    assert caught[0].filename == __file__
+
+
 def test_the_study_of_new_england_sets_lie_far_ahead_of_the_baselines(cli):
     outcome = cli("study ne39 --json")
     study = outcome.json

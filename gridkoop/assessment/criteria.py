@@ -18,7 +18,7 @@ MAX_BYTES = 1_000_000
 #: Of the places that break one criterion, this many are listed, the worst first.
 MOST_LISTED = 10
 SYNCHRONISM, DAMPING = "synchronism", "damping"
-_LEAST_ENERGY_PCT = 5.0  # a weaker mode of a short, nonlinear swing is too uncertain to judge
+LEAST_ENERGY_PCT = 5.0  # a weaker mode of a short, nonlinear swing is too uncertain to judge
 Seconds = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Violation = dict[str, Any]
@@ -151,7 +151,7 @@ class Findings:
 
     def judge_damping(self, modes: Sequence[Mapping[str, Any]], least: float) -> float | None:
         """Judge modes, each with its shape by name, and return the lowest damping."""
-        strong = [mode for mode in modes if mode["energy_pct"] >= _LEAST_ENERGY_PCT]
+        strong = [mode for mode in modes if mode["energy_pct"] >= LEAST_ENERGY_PCT]
         for mode in sorted(strong, key=lambda own: own["damping_pct"]):
             if (damping := mode["damping_pct"]) < least:
                 where = max(mode["shape"].items(), key=lambda item: abs(item[1]))[0]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from gridkoop.assessment.assess import Assessment
-from gridkoop.assessment.criteria import SYNCHRONISM, Criteria, Findings, Limit
+from gridkoop.assessment.criteria import LEAST_ENERGY_PCT, SYNCHRONISM, Criteria, Findings, Limit
 from gridkoop.assessment.verdict import UNDETERMINED
 from gridkoop.recordings.cleaning import cleaned
 from gridkoop.recordings.reading import Recording
@@ -38,6 +38,14 @@ def judged(
     natural = result.modes[result.modes.kind != "forced"].to_dict("records")
     if least is not None and found.judge_damping(natural, least) is None:
         found.open_points.append("No mode was identified, so the damping is not known.")
+    found.notes += [
+        f"The mode at {mode['frequency_hz']:.3f} Hz has only {mode['damping_pct']:.1f} % damping. "
+        f"It is not judged, because it has under {LEAST_ENERGY_PCT:g} % of the energy."
+        for mode in natural
+        if least is not None
+        and mode["damping_pct"] < least
+        and mode["energy_pct"] < LEAST_ENERGY_PCT
+    ]
     if criteria.limit and cleared is None:
         cleared = _clearing(data, result)
         found.notes.append(

@@ -59,9 +59,13 @@ def calibration_document(case: str, result: Calibration, offers: bool = True) ->
         moved = list(compress(rows, (table.case < table.low) | (table.case > table.high)))
         text = (
             f"Of {len(rows):,} parameters, {counted(len(moved), 'has', 'have')} an interval that "
-            "excludes the case's value. The files that -o writes list them all."
+            f"excludes the case's value. Up to {100 * (1 - result.level):.0f} % of correct values "
+            "can be excluded by chance. The files that -o writes list every parameter."
         )
-        blocks += [Text(text), *[Table("Parameters that changed", headers, moved)] * bool(moved)]
+        blocks += [
+            Text(text),
+            *[Table("Parameters that differ from the case's", headers, moved)] * bool(moved),
+        ]
     blocks += [
         Table("Estimates, on the base of the case's own values", headers, rows, brief=not many),
         *notes(result.model.notes),

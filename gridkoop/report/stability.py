@@ -42,8 +42,8 @@ def screen_document(model: Model, table: Any) -> Document:
     if timed.any():
         verdict += f" The shortest clearing time is {table.clearing_time_ms.min()} ms."
     if "margin_ms" in table:
-        short = counted((table.margin_ms < 0).sum(), "is", "are")
-        verdict += f" {short} shorter than the real clearing time."
+        short = counted((table.margin_ms < 0).sum(), "contingency", "contingencies")
+        verdict += f" The margin over the real clearing time is negative in {short}."
     columns = {
         "name": table.get("name"),
         "fault at": table.bus,

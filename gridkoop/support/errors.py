@@ -1,10 +1,17 @@
 """The errors and warnings that input can cause, and helpers that word them alike."""
 
 import difflib
+import inspect
 import math
 import numbers
+import os
+import traceback
 import warnings
 from collections.abc import Iterable
+from itertools import takewhile
+from pathlib import Path
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class GridkoopError(Exception):
@@ -73,7 +80,10 @@ class GridkoopWarning(UserWarning):
 
 def warn(message: str) -> str:
     """Issue `message` as a warning, and return it so that the result can keep it."""
-    warnings.warn(message, GridkoopWarning, stacklevel=3)
+    # It is attributed to the user's own line, which is the first one outside this package.
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = sum(1 for _ in takewhile(lambda file: file.startswith(_PACKAGE), files))
+    warnings.warn(message, GridkoopWarning, stacklevel=inside + 1)
     return message
 
 

@@ -155,5 +155,7 @@ def with_intervals(table: Any, spectra: Sequence[ComplexArray], level: float) ->
     }
     for name, unit in (("frequency", "hz"), ("damping", "pct")):
         low, high = interval(table[f"{name}_{unit}"].to_numpy(), sampled[name], level)
+        if name == "damping":
+            low, high = np.clip([low, high], -100, 100)
         table = table.assign(**{f"{name}_low_{unit}": low, f"{name}_high_{unit}": high})
     return table

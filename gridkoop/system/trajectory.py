@@ -172,7 +172,9 @@ class States(Trajectory):
 def quantities_of(names: Sequence[str], units: Sequence[str]) -> list[str]:
     """Return the `quantities` of a model's states in `units`, and of any further signals."""
     words = {"rad": "angle, rad", "rad/s": "speed deviation, rad/s", "pu": "other states, pu"}
-    further = [name.partition("_")[0] for name in names[len(units) :]]
+    buses = {"vm": "bus voltage, pu", "va": "voltage angle, rad"}
+    kinds = (name.partition("_")[0] for name in names[len(units) :])
+    further = [buses.get(kind, kind) for kind in kinds]
     return [words.get(unit, "states") for unit in units[: len(names)]] + further
 
 

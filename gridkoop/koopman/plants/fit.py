@@ -39,7 +39,7 @@ _NO_PRIOR = (
 )
 _NETWORK = (
     "The network, the loads and the operating point are the case's. So is the effect of any limit "
-    "or knee beyond the data's reach."
+    "or saturation that the data does not reach."
 )
 
 
@@ -148,10 +148,10 @@ def _taken(case: GridModel, fits: Sequence[FittedPlant]) -> list[str]:
         f"{why}: " + "; ".join(f"{name} of {listing(at, 3)}" for name, at in names.items()) + "."
         for why, names in (
             (
-                "The data hardly or never reached these limits, so they lean on the case",
+                "The data hardly or never reached these limits, so they rest on the case",
                 limits,
             ),
-            ("The data does not tell these apart from others, so they lean on the case", others),
+            ("The data does not tell these apart from others, so they rest on the case", others),
         )
         if names
     ]
