@@ -1,10 +1,11 @@
 """Measures learning, calibration and filtering plant by plant, and prints them as Markdown.
 
-python benchmarks/plants.py [learning] [noisy] [exact] [scale] [calibration] [validation] [outside]
-    [kalman]
+python benchmarks/plants.py [learning] [noisy] [regression] [exact] [scale] [calibration]
+    [validation] [outside] [kalman]
 """
 
 import contextlib
+import itertools
 import resource
 import runpy
 import sys
@@ -120,6 +121,25 @@ def noisy():
             real, case, learned=gk.fit(runs, gk.dictionary("lie-plants", case), "generator")
         )
     table("Two-axis machines with exciters, from noisy data", SUMMARY, [_summary(trials)])
+
+
+def _least_squares(data):
+    terms, derivatives = map(np.vstack, zip(*data.weak_form(), strict=True))
+    return gk.VectorField(np.linalg.lstsq(terms, derivatives)[0].T)
+
+
+def regression():
+    gk.register(estimators={"least-squares": _least_squares})
+    real, rows = gk.load_case("kundur-detailed"), []
+    heavy = real.tuned({k: 1.25 * h for k, h in real.parameters().items() if k.startswith("H_")})
+    cases = {"every H, by 25 %": heavy, "all but the limits, by 15 to 20 %": wrong_case(real, 0)}
+    estimators = ("generator", "least-squares", "edmd", "ridge")
+    for (name, case), noise in itertools.product(cases.items(), (0, 1e-4)):
+        runs, plants = gk.sample(real, noise=noise), gk.dictionary("lie-plants", case)
+        fits = [None, *(gk.fit(runs, plants, estimator) for estimator in estimators)]
+        times = [gk.clearing_time(case, 7, "7-8:1", learned=fit) for fit in fits]
+        rows.append([name, noise, *(1000 * t.seconds if t.seconds else t.status for t in times)])
+    table("Regressions on the plants' terms", ["wrong", "noise", "the case", *estimators], rows)
 
 
 def exact():
@@ -280,7 +300,7 @@ def kalman():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    every = (learning, noisy, exact, scale, calibration, validation, outside, kalman)
+    every = (learning, noisy, regression, exact, scale, calibration, validation, outside, kalman)
     parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         parts[part]()

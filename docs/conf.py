@@ -16,7 +16,9 @@ project, release = "gridkoop", gk.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
-autodoc_typehints, napoleon_use_ivar = "none", True
+smartquotes = False  # which would make a quotation mark of the two primes in a reactance
+html_static_path, html_css_files = ["static"], ["manual.css"]
+autodoc_typehints, napoleon_use_ivar, default_role = "none", True, "code"
 #: What introduces a name in api.md: the first cell of a table's row, or "A `Model` has".
 _FIRST_CELL = re.compile(r"^(?:\| `.*?` \||A `\w+` has)", re.M)
 
@@ -74,7 +76,14 @@ def _write_reference():
     (folder / "commands.md").write_text("\n\n".join(lines), "utf-8")
 
 
+def _caption_files(_app, _page, source):
+    """Show the name of the file that a block stands for."""
+    captioned = r"```{code-block} \1\n:caption: \2\n"
+    source[0] = re.sub(r"^```(\w+) file=(\S+)$", captioned, source[0], flags=re.M)
+
+
 def setup(app):
+    app.connect("source-read", _caption_files)
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     for language in ("csv", "output"):
         app.add_lexer(language, TextLexer)
