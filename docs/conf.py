@@ -18,7 +18,10 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
 smartquotes = False  # which would make a quotation mark of the two primes in a reactance
 html_static_path, html_css_files = ["static"], ["manual.css"]
-autodoc_typehints, napoleon_use_ivar, default_role = "none", True, "code"
+autodoc_typehints, default_role = "none", "code"
+# These keep several names that share one description together, as the docstrings have them.
+napoleon_use_param, napoleon_use_rtype = False, False
+napoleon_custom_sections = [("Attributes", "params_style")]
 #: What introduces a name in api.md: the first cell of a table's row, or "A `Model` has".
 _FIRST_CELL = re.compile(r"^(?:\| `.*?` \||A `\w+` has)", re.M)
 
@@ -40,7 +43,7 @@ def _python_reference(docs):
     for section in sections:
         title = section.partition("\n")[0]
         yield from (title, "-" * len(title), "")
-        public = set(re.findall(r"`(\w+)", opening + section))
+        public = set(re.findall(r"[`.](\w+)", opening + section))
         for name in re.findall(r"`(\w+)", " ".join(_FIRST_CELL.findall(section))):
             if name in left:
                 left.remove(name)
@@ -53,7 +56,8 @@ def _python_reference(docs):
 def _entry(name, public):
     if isinstance(own := getattr(gk, name), type):
         documented = [m for m in dir(own) if m in public and _has_docstring(getattr(own, m))]
-        yield f".. autoclass:: gridkoop.{name}"
+        built_by_users = "Parameters\n" in inspect.getdoc(own)
+        yield f".. autoclass:: gridkoop.{name}" + ("" if built_by_users else "()")
         yield from [f"   :members: {', '.join(documented)}"] * bool(documented)
     else:
         yield f".. autofunction:: gridkoop.{name}"

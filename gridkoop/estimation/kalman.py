@@ -207,7 +207,7 @@ class KalmanFilter:
 
     @property
     def covariance(self) -> FloatArray:
-        """Of the filter's own state: the states, or for the linear method the observables."""
+        """The covariance of the states, or of the observables if the method is linear."""
         return np.asarray(self._root @ self._root.T)
 
     def step(self, frame: ArrayLike | Mapping[str, float], t: float | None = None) -> FloatArray:

@@ -169,7 +169,7 @@ class KoopmanModel(Plottable):
 
     @property
     def koopman_modes(self) -> ComplexArray:
-        """(states, eigenvalues): times the eigenfunctions, the state less a constant."""
+        """The matrix that maps the eigenfunctions to the state, up to a constant."""
         return np.asarray(
             self.linear.readout[: len(self.state_names), :-1] @ self.linear.vectors[1]
         )
