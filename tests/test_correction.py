@@ -148,7 +148,7 @@ def test_runs_of_states_teach_the_same_correction(real, lacking, tmp_path):
 
 def test_runs_too_short_to_teach_it_give_no_answer(real, lacking):
     runs, plants = gk.sample(real, 10), gk.dictionary("lie-plants", lacking)
-    with pytest.raises(gk.GridkoopError, match="Machine 3 has a control that the case lacks"):
+    with pytest.raises(gk.GridkoopError, match="The case lacks a control of machine 3"):
         lacking.modes(learned=gk.fit(runs, plants, "generator"))
     assert len(lacking.modes(learned=gk.fit(runs, plants, "generator", correction=None)))
 

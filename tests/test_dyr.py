@@ -140,7 +140,7 @@ def test_a_generator_with_no_record_is_a_negative_load_and_units_are_named_by_id
     dyr(f"1 'GENROU' g2 {GENROU} /", f"1 'GENROU' X {GENROU} /")
     model = gk.load_case(raw(**units))
     assert model.state_names[:2] == ["delta_1_1", "delta_1_G2"]
-    assert any("negative loads of 4 MW" in note for note in model.notes)
+    assert any("no machine record. 4 MW" in note for note in model.notes)
     assert gk.measure(model, gk.simulate(model), 0).columns(["p_1_1", "p_1_G2"])[
         -1
     ] == pytest.approx([0.8, 0.1])

@@ -93,7 +93,7 @@ def test_the_result_lists_the_columns_that_it_used_and_those_it_did_not(case):
     frame = gk.measure(model, run, 1e-3, machines=[2]).to_frame()
     frame = frame.rename(columns={"vr_2": "GEN2 V real"}).assign(**{"SITE.V1.MAG": 1.0})
     notes = " ".join(gk.validate(model, frame, workers=1).notes)
-    assert "machine 2 has vr = 'GEN2 V real', vi_2" in notes
+    assert "machine 2 has vr = 'GEN2 V real'." in notes
     assert "are not used: SITE.V1.MAG" in notes
 
 

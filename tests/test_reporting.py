@@ -126,7 +126,7 @@ def test_an_unknown_column_of_a_machine_table_is_refused_unless_a_case_file_stor
         with pytest.raises(gk.GridkoopError, match=f"column '{column}'.* is '{nearest}'"):
             gk.from_pandapower(net, [row | {column: 1}], typical=True)
     known = gk.from_pandapower(net, [row | {'X"d': 0.2, "Unit no": 1}], typical=True)
-    assert 'the column X"d, Unit no is not used' in " ".join(known.notes)
+    assert 'the columns X"d, Unit no are not used' in " ".join(known.notes)
     stored = "network = 'case9'\ntypical = true\nmachines = [{{bus = 1, H = 4, {} = 1}}]"
     Path("old.toml").write_text(stored.format("colour"))
     with pytest.warns(gk.GridkoopWarning, match="unknown column 'colour'"):

@@ -79,7 +79,7 @@ def lift(
     inputs = [*held, *(u for u in tied if u in used)]
     result = lifted.lift({x: e for x, e in equations.items() if x not in held}, quadratic, inputs)
     if check and result.check():
-        notes.append("Every lifted equation was proved to follow from the original ones.")
+        notes.append("Every equation was proved to follow from the original ones.")
     if latex and not json:
         sys.stdout.write(as_latex(result))
         for note in notes:

@@ -44,4 +44,5 @@ def unused_columns(
         if not stored or difflib.SequenceMatcher(None, key, nearest).ratio() >= _MISSPELT:
             raise GridkoopError(message)
         warnings.append(message)
-    return [f"{source}: no use is made of the {named('column', unused)}."] * bool(unused), warnings
+    verb = "is" if len(unused) == 1 else "are"
+    return [f"{source}: the {named('column', unused)} {verb} not used."] * bool(unused), warnings
