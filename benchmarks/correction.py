@@ -81,10 +81,9 @@ def _trial(system, faults, name, seed):
     found |= {"damping": oracles.mode_damping_errors(real, model).tolist(), "times": []}
     for bus in buses:
         if exact := gk.clearing_time(real, bus).seconds:
-            row = gk.screen(model, [(bus, None)], workers=1).iloc[0]
-            ours = np.nan_to_num(
-                [row.get(f"{key}_ms", np.nan) / 1e3 for key in ("clearing_time", "low", "high")]
-            )
+            row = gk.screen(model, [(bus, None)], workers=1).iloc[0].dropna()
+            # A time that is not found counts as zero, which is an error of 100 %.
+            ours = [row.get(f"{key}_ms", 0) / 1e3 for key in ("clearing_time", "low", "high")]
             found["times"].append([exact, *ours])
     print(json.dumps({"run": [system, faults, name], "seed": seed, **found}), file=sys.stderr)
     return found
