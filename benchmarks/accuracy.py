@@ -4,7 +4,6 @@ python benchmarks/accuracy.py [estimators] [clearing] [region] [kalman] [damping
 """
 
 import runpy
-import sys
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import gridkoop as gk
-from tables import table
+from tables import run_parts, table
 
 ROOT = Path(__file__).parents[1]
 oracles = SimpleNamespace(**runpy.run_path(ROOT / "tests/oracles.py"))
@@ -174,6 +173,4 @@ def devices():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    parts = {f.__name__: f for f in (estimators, clearing, region, kalman, damping, devices)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(estimators, clearing, region, kalman, damping, devices)

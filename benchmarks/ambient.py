@@ -5,7 +5,6 @@ python benchmarks/ambient.py [hour] [damping] [false] [wander]
 
 import resource
 import runpy
-import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import gridkoop as gk
-from tables import table
+from tables import run_parts, table
 
 oracles = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "tests/oracles.py"))
 SEEDS = range(15)
@@ -109,6 +108,4 @@ def hour():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (hour, damping, false, wander)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(hour, damping, false, wander)

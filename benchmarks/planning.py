@@ -4,7 +4,6 @@
 
 import contextlib
 import resource
-import sys
 import time
 import warnings
 
@@ -18,7 +17,7 @@ from gridkoop.stability.lists import contingencies_of
 from gridkoop.stability.single_outages import single_outages
 from harness import HERE
 from real_grids import raw
-from tables import table
+from tables import run_parts, table
 
 LOADS = "p=current,q=impedance"
 CRITERIA = HERE.parent / "examples/criteria-voltage-recovery.toml"
@@ -109,6 +108,4 @@ def damping():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    parts = {f.__name__: f for f in (check, loads, clearing, damping)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(check, loads, clearing, damping)

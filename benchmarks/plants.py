@@ -8,7 +8,6 @@ import contextlib
 import itertools
 import resource
 import runpy
-import sys
 import tempfile
 import time
 import warnings
@@ -20,7 +19,7 @@ import numpy as np
 
 import gridkoop as gk
 from gridkoop.studies.plants import wrong_case
-from tables import table
+from tables import run_parts, table
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -123,13 +122,8 @@ def noisy():
     table("Two-axis machines with exciters, from noisy data", SUMMARY, [_summary(trials)])
 
 
-def _least_squares(data):
-    terms, derivatives = map(np.vstack, zip(*data.weak_form(), strict=True))
-    return gk.VectorField(np.linalg.lstsq(terms, derivatives)[0].T)
-
-
 def regression():
-    gk.register(estimators={"least-squares": _least_squares})
+    gk.register(estimators={"least-squares": oracles.weak_least_squares})
     real, rows = gk.load_case("kundur-detailed"), []
     heavy = real.tuned({k: 1.25 * h for k, h in real.parameters().items() if k.startswith("H_")})
     cases = {"every H, by 25 %": heavy, "all but the limits, by 15 to 20 %": wrong_case(real, 0)}
@@ -300,7 +294,4 @@ def kalman():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    every = (learning, noisy, regression, exact, scale, calibration, validation, outside, kalman)
-    parts = {part.__name__: part for part in every}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(learning, noisy, regression, exact, scale, calibration, validation, outside, kalman)

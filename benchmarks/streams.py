@@ -19,7 +19,7 @@ from gridkoop_readers.c37118.client import Decoder
 from gridkoop_readers.c37118.server import Server
 from harness import HERE
 from real_grids import raw
-from tables import table
+from tables import run_parts, table
 
 sys.path.append(str(HERE.parent / "tests"))
 from c37118_frames import configuration, data
@@ -114,6 +114,4 @@ def day():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GridkoopWarning)
-    parts = {f.__name__: f for f in (day, decoding, accuracy, delay)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(day, decoding, accuracy, delay)

@@ -1,7 +1,8 @@
-"""Markdown tables, as docs/figures.md holds them."""
+"""What the scripts share: Markdown tables for docs/figures.md, and the choice of parts to run."""
 
 import math
 import numbers
+import sys
 
 
 def _cell(value):
@@ -19,3 +20,10 @@ def table(title, headers, rows):
     print(
         f"### {title}\n", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True
     )
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or else all of them."""
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

@@ -348,3 +348,9 @@ def mode_damping_errors(real, model):
     true, ours = values[np.argsort(-shares)[: len(real.speeds) - 1]], model.eigenvalues()
     nearest = ours[np.abs(ours - true[:, None]).argmin(axis=1)]
     return 100 * np.abs(nearest.real / np.abs(nearest) - true.real / np.abs(true))
+
+
+def weak_least_squares(data):
+    """An estimator as a user would write one: plain least squares on the weak form."""
+    terms, derivatives = map(np.vstack, zip(*data.weak_form(), strict=True))
+    return gk.VectorField(np.linalg.lstsq(terms, derivatives)[0].T)

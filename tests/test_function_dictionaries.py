@@ -8,7 +8,7 @@ import pytest
 
 import gridkoop as gk
 from gridkoop.studies import benchmark
-from oracles import angle_error
+from oracles import angle_error, weak_least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridkoop.GridkoopWarning")
 START = [1.4, -3.0]
@@ -167,11 +167,7 @@ def test_predicting_no_motion_scores_one_and_diverging_scores_infinity(smib, run
 
 
 def test_a_regression_on_the_plants_terms_corrects_a_wrong_inertia(case):
-    def plain(data):
-        terms, derivatives = map(np.vstack, zip(*data.weak_form(), strict=True))
-        return gk.VectorField(np.linalg.lstsq(terms, derivatives)[0].T)
-
-    gk.register(estimators={"plain": plain})
+    gk.register(estimators={"plain": weak_least_squares})
     real = case("kundur-detailed")
     wrong, fault = real.tuned({"H_1": 8.0, "H_2": 8.0}), gk.Fault(7, 0.1, 0.1, "7-8:1")
     with pytest.warns(gk.GridkoopWarning, match="no prior"):
